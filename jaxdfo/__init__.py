@@ -1,0 +1,23 @@
+"""Sparse quadratic models from few function values, by ℓ1 minimisation in JAX.
+
+The names below are the whole public interface. The modules that define them are private.
+"""
+
+from jaxdfo.bases import canonical_matrix, psi_matrix
+from jaxdfo.recovery.certify import Verdict, certify
+from jaxdfo.studies.experiment import Trial, draw_trial
+from jaxdfo.studies.study import Study
+from jaxdfo.studies.sweep import sweep
+from jaxdfo.version import VERSION as __version__
+
+__all__ = [
+    "Study",
+    "Trial",
+    "Verdict",
+    "__version__",
+    "canonical_matrix",
+    "certify",
+    "draw_trial",
+    "psi_matrix",
+    "sweep",
+]

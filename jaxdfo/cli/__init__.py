@@ -1,0 +1,1 @@
+"""The `jaxdfo` command, one file per subcommand."""

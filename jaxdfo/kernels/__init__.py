@@ -1,0 +1,1 @@
+"""Pure JAX, one problem at a time: no I/O, no NumPy, no progress."""

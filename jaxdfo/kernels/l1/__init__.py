@@ -1,0 +1,1 @@
+"""The ℓ1 engine: operators, iterations and certificates."""

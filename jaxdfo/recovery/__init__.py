@@ -1,0 +1,1 @@
+"""The public face of the ℓ1 engine."""

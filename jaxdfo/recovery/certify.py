@@ -1,0 +1,170 @@
+"""Is a given x the only solution of its ℓ1 problem?"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdfo.kernels.l1.admm import RowFactor
+from jaxdfo.kernels.l1.operators import Dense
+from jaxdfo.kernels.l1.proofs import Planted
+from jaxdfo.kernels.l1.scaling import Scaled, equilibrate
+from jaxdfo.kernels.l1.verdict import Certifier, Factored, Proof, Search
+from jaxdfo.kernels.linalg import norm, or_one
+from jaxdfo.recovery import last_resort
+from jaxdfo.recovery.arguments import check_matrix, check_weights, column_weights
+from jaxdfo.runtime import checks
+from jaxdfo.runtime.batch import Batched, batch_shape, solve_batch
+from jaxdfo.runtime.compiling import compiled
+from jaxdfo.runtime.messages import describe
+from jaxdfo.runtime.precision import Precision, real_array
+
+_MESSAGES = (
+    "Undecided: the data holds NaN or infinity, or is too close to a tie for this precision.",
+    "Not recovered: along `direction`, Ax stays the same and the objective does not rise.",
+    "Recovered: x is the only solution, as `dual` proves.",
+)
+
+
+class Verdict(NamedTuple):
+    """The answer of `certify`, with its proof. Every field has the batch's shape in front.
+
+    Attributes:
+        recovered: x is the one and only solution.
+        decided: One of the two proofs was found and checked.
+        dual: If recovered, a y with (Aᵀy)ⱼ = 0 on the free columns, weightⱼ·sign(xⱼ) on the
+            support, and |(Aᵀy)ⱼ| < weightⱼ elsewhere. Otherwise zero.
+        direction: If not recovered, a unit d with Ad = 0 along which the objective does not
+            rise. Otherwise zero.
+        iterations: ADMM steps taken.
+    """
+
+    recovered: Any
+    decided: Any
+    dual: Any
+    direction: Any
+    iterations: Any
+
+    @property
+    def message(self) -> str:
+        return describe(np.add(self.decided, self.recovered, dtype=int), _MESSAGES)
+
+
+def certify(A: Any, x: Any, *, free: int = 0, weights: Any = None) -> Verdict:
+    """Decide, with a proof either way, whether x is the only minimiser of
+
+        Σ weights·|z|  subject to  Az = Ax.
+
+    Only the signs of x matter, and a tie counts as no. Leading axes are batch axes.
+
+    Args:
+        A: Shape (..., p, q).
+        x: Shape (..., q). Entries off the support must be exactly zero.
+        free: How many of the last columns carry no penalty.
+        weights: Shape (..., q - free). A zero frees its column. The default is all ones.
+
+    >>> verdict = certify([[1.0, 2.0]], [[0.0, 1.0], [1.0, 0.0]])
+    >>> verdict.recovered
+    array([ True, False])
+    >>> verdict.direction[1].round(3)
+    array([-0.894,  0.447])
+    """
+    A, free = check_matrix(A, free)
+    p, q = A.shape[-2:]
+    x, weights = real_array("x", x), check_weights(weights, q - free)
+    checks.last_axis("x", x, q, "one for each column of A")
+    precision = Precision.of(A, x, weights)
+    with precision.scope():
+        weights = column_weights(weights, free, precision)
+        matrix = Batched("A", precision.cast(A), 2), Batched("weights", weights, 1)
+        problem = Batched("x", precision.cast(x), 1)
+        solver = _MatrixCertifier(min(p + 1, q), precision.dtype.name)
+        working_bytes = 8 * p * (5 * q + 6 * p)
+        proof = solve_batch(
+            solver, matrix, problem, working_bytes=working_bytes, traced=precision.traced
+        )
+        if not precision.traced and not proof.decided.all():
+            proof = _settle_stragglers(proof, *matrix, problem)
+    return precision.restore(Verdict(*proof))
+
+
+class _Prepared(NamedTuple):
+    exact: Dense
+    rows: RowFactor
+    row_scale: Array
+    column_scale: Array
+    weights: Array
+
+
+class _State(NamedTuple):
+    search: Search
+    valid: Array
+    done: Array
+
+
+@dataclass(frozen=True)
+class _MatrixCertifier:
+    """`Certifier` on a user's matrix, which is rescaled on the way in and out."""
+
+    capacity: int
+    dtype: str
+
+    def prepare(self, matrix: tuple[Array, Array]) -> _Prepared:
+        A, weights = jax.lax.stop_gradient(matrix)
+        scaled = equilibrate(A, weights, each_row=True)
+        return _Prepared(*Factored.of(Dense(scaled.matrix), self.dtype), *scaled[1:], weights)
+
+    def init(self, prepared: _Prepared, x: Array) -> _State:
+        search = self._inner.init(prepared, _planted(jax.lax.stop_gradient(x), prepared.weights))
+        valid = jnp.isfinite(x).all() & jnp.isfinite(prepared.exact.matrix).all()
+        valid &= (prepared.weights >= 0).all()
+        return _State(search, valid, search.done | ~valid)
+
+    def advance(self, prepared: _Prepared, state: _State) -> _State:
+        search = self._inner.advance(prepared, state.search)
+        return _State(search, state.valid, search.done)
+
+    def finish(self, prepared: _Prepared, state: _State) -> Proof:
+        proof = self._inner.prove(prepared, state.search)
+        direction = proof.direction * prepared.column_scale
+        direction /= or_one(jnp.abs(direction).max())
+        decided = proof.decided & state.valid
+        return Proof(
+            proof.recovered & decided,
+            decided,
+            jnp.where(decided, proof.dual * prepared.row_scale, 0),
+            jnp.where(decided, direction / or_one(norm(direction)), 0),
+            proof.iterations,
+        )
+
+    @property
+    def _inner(self) -> Certifier:
+        return Certifier(self.capacity, self.dtype)
+
+
+def _planted(x: Array, weights: Array) -> Planted:
+    return Planted(jnp.sign(x) * (weights != 0), (x != 0) | (weights == 0))
+
+
+@compiled
+def _restate(A: Array, weights: Array, x: Array) -> tuple[Scaled, Planted]:
+    return equilibrate(A, weights, each_row=True), _planted(x, weights)
+
+
+def _settle_stragglers(proof: Proof, *arguments: Batched) -> Proof:
+    proof = jax.tree.map(np.array, proof)
+    shape = batch_shape(arguments)
+    for flat in np.flatnonzero(~proof.decided):
+        data = [argument.rows(shape, flat) for argument in arguments]
+        if not all(np.isfinite(part).all() for part in data):
+            continue
+        scaled, planted = jax.device_get(_restate(*data))
+        recovered, decided, dual, direction = last_resort.settle(scaled.matrix, planted)
+        direction = direction * scaled.columns
+        found = recovered, decided, dual * scaled.rows, direction / (np.linalg.norm(direction) or 1)
+        for field, value in zip(proof, found, strict=False):
+            field[np.unravel_index(flat, shape)] = value
+    return proof

@@ -1,0 +1,67 @@
+"""Settle on the host what the compiled search could not: by an SVD, then a linear program."""
+
+import numpy as np
+
+from jaxdfo.kernels.l1 import proofs
+from jaxdfo.kernels.l1.proofs import Planted
+
+# Singular values below this share of the largest count as zero.
+_RANK_TOLERANCE = 1e-12
+
+
+def settle(A: np.ndarray, planted: Planted) -> tuple[bool, bool, np.ndarray, np.ndarray]:
+    """(recovered, decided, dual, direction) for one problem with unit weights."""
+    dual, direction = np.zeros(A.shape[0]), np.zeros(A.shape[1])
+    if not (np.isfinite(A).all() and np.isfinite(planted.signs).all()):
+        return False, False, dual, direction
+    signs, fixed = planted
+    sizes = np.linalg.norm(A, axis=0)
+    units = np.where(sizes[fixed] > 0, sizes[fixed], 1)
+    left, singular, right = np.linalg.svd(A[:, fixed] / units)
+    rank = np.count_nonzero(singular > _RANK_TOLERANCE * singular.max(initial=0))
+    if rank < len(units):
+        direction[fixed] = right[-1] / units
+        direction *= (-1 if direction @ signs > 0 else 1) / np.linalg.norm(direction)
+        return False, True, dual, direction
+
+    inverse = (right.T / singular) @ left[:, :rank].T / units[:, None]  # of [A_F A_S]
+    particular, slack = signs[fixed] @ inverse, left[:, rank:]
+    others = A[:, ~fixed]
+    move, normal = _smallest_max_norm(particular @ others, others.T @ slack)
+    candidate = particular + slack @ move
+    if proofs.inside_box(candidate @ A, planted, slack=0):
+        return True, True, candidate, direction
+    direction[~fixed], direction[fixed] = normal, -inverse @ (others @ normal)
+    if proofs.no_ascent(direction, planted) and proofs.is_null(direction, A @ direction, sizes):
+        return False, True, dual, direction / np.linalg.norm(direction)
+    return False, False, dual, np.zeros_like(direction)
+
+
+def _smallest_max_norm(offset: np.ndarray, span: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The v that minimises ‖offset + span·v‖∞, and the normal u that proves it: spanᵀu = 0."""
+    from scipy.optimize import linprog  # slow to import, and seldom needed
+
+    count, width = span.shape
+    failed = np.zeros(width), np.zeros(count)
+    if count == 0:
+        return failed
+    # HiGHS drops tiny entries, so give it an orthonormal span and an offset of size 1.
+    basis, singular, right = np.linalg.svd(span, full_matrices=False)
+    rank = np.count_nonzero(singular > _RANK_TOLERANCE * singular.max(initial=0))
+    basis, scale = basis[:, :rank], np.abs(offset).max() or 1.0
+    ones = np.ones((count, 1))
+    solution = linprog(
+        np.append(np.zeros(rank), 1),
+        A_ub=np.block([[basis, -ones], [-basis, -ones]]),
+        b_ub=np.concatenate([-offset, offset]) / scale,
+        bounds=(None, None),
+        method="highs-ds",
+        options={"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10},
+    )
+    if not solution.success:
+        return failed
+    above, below = np.split(-solution.ineqlin.marginals, 2)
+    normal = above - below
+    active = normal != 0
+    normal[active] -= basis[active] @ np.linalg.lstsq(basis[active], normal[active], rcond=1e-9)[0]
+    return scale * (solution.x[:rank] / singular[:rank]) @ right[:rank], normal

@@ -1,0 +1,102 @@
+"""Which precision a call computes in, and what kind of array it returns."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+T = TypeVar("T")
+
+
+def is_traced(*values: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+@contextlib.contextmanager
+def kernel_rules() -> Iterator[None]:
+    """The JAX settings that the kernels are written for, on this thread alone.
+
+    A GPU would otherwise round float32 products to ten bits.
+    """
+    with (
+        jax.default_matmul_precision("highest"),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+    ):
+        yield
+
+
+@contextlib.contextmanager
+def float64() -> Iterator[None]:
+    """Compute at once and in float64, even if the caller is in the middle of a trace."""
+    # A failed factorisation is an expected NaN, which the solvers turn into a status.
+    quiet = jax.debug_nans(False), jax.debug_infs(False)
+    with jax.core.eval_context(), jax.enable_x64(True), kernel_rules(), quiet[0], quiet[1]:
+        yield
+
+
+def real_array(name: str, value: Any) -> Any:
+    """A NumPy or JAX array of real numbers, in the dtype that it came in."""
+    if hasattr(value, "toarray"):
+        value = value.toarray()
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries: fill or remove them")
+    try:
+        array = jnp.asarray(value) if _holds_tracers(value) else value
+        array = array if isinstance(array, jax.Array) else np.asarray(array)
+    except ValueError as error:
+        raise ValueError(f"{name} is ragged: give every row the same length") from error
+    if jnp.issubdtype(array.dtype, jnp.complexfloating):
+        raise TypeError(f"{name} is complex: only real numbers are supported")
+    if array.dtype == object and all(isinstance(v, int | float | np.number) for v in array.flat):
+        return real_array(name, np.array(array.tolist(), dtype=float))
+    if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
+        raise TypeError(f"{name} has dtype {array.dtype}: it must hold real numbers")
+    return array
+
+
+def _holds_tracers(value: Any) -> bool:
+    return isinstance(value, list | tuple) and is_traced(value)
+
+
+class Precision(NamedTuple):
+    """How one public call computes, as its arguments decide."""
+
+    traced: bool  # inside the caller's jit, vmap or grad
+    jax_dtype: Any  # of the JAX arrays to return; None to return NumPy float64
+
+    @classmethod
+    def of(cls, *arrays: Any) -> "Precision":
+        ours = [array for array in arrays if isinstance(array, jax.Array)]
+        if not ours:
+            return cls(False, None)
+        floats = [array for array in ours if jnp.issubdtype(array.dtype, jnp.floating)]
+        with kernel_rules():
+            return cls(is_traced(ours), jnp.result_type(*floats, float))
+
+    @property
+    def dtype(self) -> np.dtype:
+        """What the kernels compute in. LAPACK has nothing narrower than float32."""
+        narrow = self.traced and self.jax_dtype != np.float64
+        return np.dtype(np.float32 if narrow else np.float64)
+
+    def scope(self) -> contextlib.AbstractContextManager[None]:
+        return kernel_rules() if self.traced else float64()
+
+    def cast(self, array: Any) -> Any:
+        return jnp.asarray(array, self.dtype) if self.traced else np.asarray(array, self.dtype)
+
+    def restore(self, results: T) -> T:
+        """The results, as the kind of array that the caller gave. Call it outside `scope`."""
+
+        def convert(leaf: Any) -> Any:
+            if self.jax_dtype is None:
+                return np.array(leaf)[()]
+            leaf = leaf if self.traced else np.asarray(leaf)
+            inexact = jnp.issubdtype(leaf.dtype, jnp.floating)
+            return jnp.asarray(leaf.astype(self.jax_dtype) if inexact else leaf)
+
+        return jax.tree.map(convert, results)

@@ -1,0 +1,99 @@
+"""Spread tasks over this machine's cores and devices."""
+
+import collections
+import contextlib
+import functools
+import itertools
+import threading
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+import threadpoolctl
+
+from jaxdfo.runtime import machine
+from jaxdfo.runtime.precision import float64
+
+Task = TypeVar("Task")
+Outcome = TypeVar("Outcome")
+
+# Tasks in flight per worker: enough to ride out one slow task, and memory stays flat.
+_LOOKAHEAD = 4
+
+
+def worker_count(bytes_each: float = 0) -> int:
+    """One per device or, on a CPU, one per core, as far as memory allows."""
+    devices = jax.local_device_count()
+    if not machine.on_cpu():
+        return devices
+    affordable = machine.host_memory() // bytes_each if bytes_each > 2**24 else 10**6
+    return max(1, int(min(max(devices, machine.cores()), affordable)))
+
+
+def in_order(
+    submit: Callable[[Task], Future], tasks: Iterable[Task], workers: int
+) -> Iterator[Any]:
+    """The tasks' results in order, with only a few tasks submitted ahead."""
+    pending: collections.deque[Future] = collections.deque()
+    try:
+        for task in tasks:
+            pending.append(submit(task))
+            if len(pending) >= _LOOKAHEAD * workers:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+def on_devices(
+    function: Callable[[Task], Outcome], tasks: Iterable[Task], workers: int
+) -> Generator[Outcome, None, None]:
+    """`map` on threads that each compute in float64, on a local device of their own."""
+    devices = itertools.cycle(jax.local_devices())
+    mine = threading.local()
+
+    def claim_device() -> None:
+        mine.device = next(devices)
+
+    def run(task: Task) -> Outcome:
+        with float64(), jax.default_device(mine.device):
+            return function(task)
+
+    with one_blas_thread(), ThreadPoolExecutor(workers, "jaxdfo", claim_device) as pool:
+        yield from in_order(functools.partial(pool.submit, run), tasks, workers)
+
+
+class _BlasLimit:
+    """The limit is process-wide, so the first caller sets it and the last one lifts it."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+        self._limit: Any = None
+
+    @functools.cached_property
+    def _libraries(self) -> threadpoolctl.ThreadpoolController:
+        import scipy.linalg  # noqa: F401  JAX borrows SciPy's LAPACK, which must be loaded by now.
+
+        return threadpoolctl.ThreadpoolController()
+
+    @contextlib.contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self._lock:
+            if self._users == 0:
+                self._limit = self._libraries.limit(limits=1, user_api="blas")
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if self._users == 0:
+                    self._limit.restore_original_limits()
+
+
+# Threaded BLAS is slower on matrices this small, and can deadlock under several JAX threads.
+one_blas_thread = _BlasLimit()

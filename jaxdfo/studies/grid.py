@@ -1,0 +1,49 @@
+"""Check the user's grid, or choose one that brackets the transition."""
+
+import math
+from typing import Any
+
+from jaxdfo.runtime import checks, machine
+from jaxdfo.sample_law import gaussian_transition
+from jaxdfo.studies.experiment import LARGEST_COUNT, Experiment
+
+_SPARSITIES = 8
+_SAMPLE_COUNTS = 40
+
+
+def choose_grid(experiment: Experiment, samples: Any, sparsity: Any) -> tuple[list[int], list[int]]:
+    sparsity = sparsities(experiment, sparsity)
+    if samples is None:
+        samples = _bracket(experiment, sparsity)
+    samples = checks.integers("samples", samples, 1, LARGEST_COUNT)
+    cells = len(samples) * len(sparsity)
+    machine.require_memory(2000 * cells, f"a grid of {cells:,} cells", "use larger steps")
+    return samples, sparsity
+
+
+def sparsities(experiment: Experiment, sparsity: Any) -> list[int]:
+    if sparsity is None:
+        # From nearly empty to a few entries per variable, where sparse models pay.
+        largest = max(1, min(experiment.penalised // 2, 4 * experiment.n))
+        step = _round_step(largest / _SPARSITIES)
+        sparsity = range(step, largest + 1, step)
+    checked = checks.integers("sparsity", sparsity)
+    experiment.check_sparsity(max(checked))
+    return checked
+
+
+def _bracket(experiment: Experiment, sparsity: list[int]) -> range:
+    def edge(h: int, side: int) -> float:
+        middle = gaussian_transition(experiment.penalised, experiment.free, h)
+        return middle + side * (3 * math.sqrt(middle - experiment.free + 1) + 0.05 * middle)
+
+    low = max(edge(min(sparsity), -1), 1)
+    high = min(edge(max(sparsity), 1), experiment.width)
+    step = _round_step((high - low) / _SAMPLE_COUNTS)
+    return range(max(int(low // step) * step, 1), math.ceil(high) + step, step)
+
+
+def _round_step(least: float) -> int:
+    """The smallest of 1, 2, 5, 10, 20, … that is at least this."""
+    decade = 10 ** max(0, math.floor(math.log10(max(least, 1))))
+    return next(digit * decade for digit in (1, 2, 5, 10) if digit * decade >= least)

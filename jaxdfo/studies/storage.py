@@ -1,0 +1,156 @@
+"""A study's folder. docs/formats.md describes the files.
+
+study.json alone holds the study, so one atomic write moves it from one state to the next.
+results.csv is a copy of the counts for other programs, and may lag behind after a crash.
+"""
+
+import contextlib
+import csv
+import dataclasses
+import io
+import json
+import zlib
+from collections.abc import Iterator, Mapping
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from jaxdfo.runtime import checks
+from jaxdfo.runtime.files import exclusively, write_atomically
+from jaxdfo.studies import statistics
+from jaxdfo.studies.experiment import Cell, Experiment
+from jaxdfo.studies.judging import Tally
+from jaxdfo.studies.threefry import GENERATOR
+from jaxdfo.version import VERSION
+
+FORMAT_VERSION = 1
+RECORD, TABLE, PICTURE = "study.json", "results.csv", "transition.png"
+_COUNTS = ("n", "samples", "sparsity", "trials", "successes", "undecided")
+
+
+def read(folder: Path) -> tuple[Experiment, dict[Cell, Tally]]:
+    path = folder / RECORD
+    if not path.is_file():
+        reason = f"it has no {RECORD}" if folder.is_dir() else "it is not a folder"
+        raise ValueError(f"{folder} holds no study: {reason}")
+    # The table first: a running sweep writes it last, so it is then never ahead of the record.
+    table = (folder / TABLE).read_bytes() if (folder / TABLE).exists() else None
+    with _damage_in(path, "restore it from a copy, or use another folder"):
+        record = json.loads(path.read_bytes())
+        format_version = checks.integer("format_version", record["format_version"], 1)
+    if format_version > FORMAT_VERSION:
+        raise ValueError(f"{path} has format {format_version}, from a newer jaxdfo: upgrade")
+    with _damage_in(path, "restore it from a copy, or use another folder"):
+        experiment, tallies = _decode(record)
+    if table is not None:
+        with _damage_in(folder / TABLE, f"move it away, and a sweep rewrites it from {RECORD}"):
+            _check_table(table, experiment, tallies)
+    return experiment, tallies
+
+
+@contextlib.contextmanager
+def claim(folder: Path, experiment: Experiment) -> Iterator[dict[Cell, Tally]]:
+    """Lock the folder for one run, and give the counts that it holds already."""
+    _stored(folder, experiment)  # before the lock, so that a refusal leaves no trace
+    with contextlib.ExitStack() as stack:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            stack.enter_context(exclusively(folder / ".lock", f"the folder {folder}"))
+        except OSError as error:
+            reason = "it is a file" if folder.is_file() else error.strerror
+            raise ValueError(f"cannot write to the folder {folder}: {reason}") from error
+        yield _stored(folder, experiment)
+
+
+def write(
+    folder: Path, experiment: Experiment, request: Mapping[str, Any], tallies: Mapping[Cell, Tally]
+) -> None:
+    cells = [cell._asdict() | tally._asdict() for cell, tally in sorted(tallies.items())]
+    definition = dataclasses.asdict(experiment)
+    record = {
+        "format_version": FORMAT_VERSION,
+        "generator": GENERATOR,
+        "request": definition | dict(request),
+        "versions": {"jaxdfo": VERSION} | {name: version(name) for name in ("jax", "numpy")},
+        "checksum": _checksum(definition, cells),
+    }
+    lines = [f"{json.dumps(name)}: {json.dumps(value)}" for name, value in record.items()]
+    lines.append('"cells": [\n  ' + ",\n  ".join(map(json.dumps, cells)) + "\n ]")
+    write_atomically(folder / RECORD, ("{\n " + ",\n ".join(lines) + "\n}\n").encode())
+
+    rows = table_rows(experiment, dict(sorted(tallies.items())))
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(rows)
+    write_atomically(folder / TABLE, text.getvalue().encode())
+
+
+def table_rows(experiment: Experiment, tallies: Mapping[Cell, Tally]) -> list[dict[str, Any]]:
+    rows = []
+    for cell, tally in tallies.items():
+        low, high = statistics.wilson(tally.successes, tally.trials, 0.95)
+        rate = round(tally.successes / tally.trials, 6) if tally.trials else None
+        row = dict(zip(_COUNTS, (experiment.n, *cell, *tally[:3]), strict=True))
+        rows.append(row | {"rate": rate, "low": round(float(low), 6), "high": round(float(high), 6)})
+    return rows
+
+
+def _stored(folder: Path, experiment: Experiment) -> dict[Cell, Tally]:
+    if not (folder / RECORD).exists():
+        for name in (TABLE, PICTURE):
+            if (folder / name).exists():
+                raise ValueError(
+                    f"{folder} holds a {name} but no {RECORD}, so it is not this study's: "
+                    "use another folder"
+                )
+        return {}
+    stored, tallies = read(folder)
+    theirs, ours = dataclasses.asdict(stored), dataclasses.asdict(experiment)
+    differences = [f"{k}={theirs[k]!r}, not {ours[k]!r}" for k in ours if ours[k] != theirs[k]]
+    if differences:
+        raise ValueError(
+            f"{folder} holds another study, with {'; '.join(differences)}: use another folder"
+        )
+    return tallies
+
+
+def _checksum(definition: Mapping[str, Any], cells: Any) -> int:
+    return zlib.crc32(json.dumps([definition, cells], sort_keys=True).encode())
+
+
+def _decode(record: Any) -> tuple[Experiment, dict[Cell, Tally]]:
+    if record["generator"] != GENERATOR:
+        raise ValueError(f"its generator {record['generator']!r} is unknown")
+    definition = {f.name: record["request"][f.name] for f in dataclasses.fields(Experiment)}
+    if record["checksum"] != _checksum(definition, record["cells"]):
+        raise ValueError("its contents do not match its checksum")
+    return Experiment(**definition), {
+        Cell(*(cell[name] for name in Cell._fields)): Tally(*(cell[name] for name in Tally._fields))
+        for cell in record["cells"]
+    }
+
+
+def _check_table(table: bytes, experiment: Experiment, tallies: Mapping[Cell, Tally]) -> None:
+    """Each row must be the record's counts, or an earlier state of them."""
+    rows = list(csv.DictReader(io.StringIO(table.decode("utf-8-sig"), newline="")))
+    if not rows:
+        raise ValueError("it has no rows")
+    for line, row in enumerate(rows, start=2):
+        n, samples, sparsity, trials, successes, _ = (int(row[name]) for name in _COUNTS)
+        tally = tallies.get(Cell(samples, sparsity))
+        if not (
+            tally is not None
+            and n == experiment.n
+            and 0 <= tally.successes - successes <= tally.trials - trials
+        ):
+            raise ValueError(f"line {line} disagrees with {RECORD}")
+
+
+@contextlib.contextmanager
+def _damage_in(path: Path, remedy: str) -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, TypeError, KeyError, csv.Error, RecursionError) as error:
+        reason = f"it lacks {error}" if isinstance(error, KeyError) else error
+        raise ValueError(f"{path} is damaged ({reason}): {remedy}") from error

@@ -1,0 +1,65 @@
+"""Random numbers as a pure function of explicit counters, the same in NumPy and in JAX.
+
+This is Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw, 2011). `jax.random` would tie
+a trial to JAX's flags and version. Every float here lies on a grid that float32 holds exactly, so
+precision does not change it either.
+"""
+
+from typing import Any
+
+import jax
+import jax.scipy.special
+import numpy as np
+import scipy.special
+
+# Stored with every study. It must change if any trial ever would.
+GENERATOR = "threefry2x32-20/1"
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_PARITY = np.uint32(0x1BD11BDA)
+
+
+def threefry(key: tuple[Any, Any], counter: tuple[Any, Any]) -> tuple[Any, Any]:
+    """Two words from two of key and two of counter. All are uint32 arrays, and broadcast."""
+    schedule = (*key, key[0] ^ key[1] ^ _PARITY)
+    left, right = counter[0] + schedule[0], counter[1] + schedule[1]
+    for block in range(5):
+        for rotation in _ROTATIONS[block % 2]:
+            left = left + right
+            right = ((right << rotation) | (right >> (32 - rotation))) ^ left
+        left = left + schedule[(block + 1) % 3]
+        right = right + (schedule[(block + 2) % 3] + np.uint32(block + 1))
+    return left, right
+
+
+def trial_keys(seed: int, n: int, samples: int, sparsity: int, trials: np.ndarray) -> np.ndarray:
+    """(len(trials), 2): a key for each trial of one cell."""
+
+    def words(*values: Any) -> Any:
+        return tuple(np.atleast_1d(value).astype(np.uint32) for value in values)
+
+    cell = threefry(words(seed % 2**32, seed >> 32), words(n, samples))
+    return np.stack(threefry(cell, words(sparsity, trials)), axis=-1)
+
+
+def bits(key: Any, rows: Any, columns: int) -> Any:
+    """(..., 2) keys -> (..., len(rows), columns) words, one for each (row, column)."""
+    words = key[..., 0, None, None], key[..., 1, None, None]
+    counter = np.asarray(rows, np.uint32)[:, None], np.arange(columns, dtype=np.uint32)
+    return threefry(words, counter)[0]
+
+
+def uniform(words: Any) -> Any:
+    """On (-1, 1): the odd multiples of 2⁻²⁴."""
+    return ((words >> 8).astype(np.int32).astype(np.float64) + 0.5) * 2.0**-23 - 1
+
+
+def normal(words: Any) -> Any:
+    """Standard normal, rounded to an odd multiple of 2⁻²¹: never zero, whoever computes it."""
+    special = jax.scipy.special if isinstance(words, jax.Array) else scipy.special
+    exact = 2**0.5 * special.erfinv((words.astype(np.float64) + 0.5) * 2.0**-31 - 1)
+    return ((exact * 2.0**20 - 0.5).round() + 0.5) * 2.0**-20
+
+
+def sign(words: Any) -> Any:
+    return 1 - 2 * (words >> 31).astype(np.float64)
