@@ -27,7 +27,9 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.json:
         output.print_json({"jax": jax.__version__, "workers": threads, "devices": devices})
         return
-    rows = [[f"{d['platform']}:{d['id']}", d["kind"], machine.gigabytes(d["memory"])] for d in devices]
+    rows = [
+        [f"{d['platform']}:{d['id']}", d["kind"], machine.gigabytes(d["memory"])] for d in devices
+    ]
     output.print_table([["device", "kind", "memory"], *rows], text_columns=2)
     print(f"\nJAX {jax.__version__}. Batches run on {threads} worker{'s' * (threads != 1)}.")
     if machine.on_cpu():

@@ -12,5 +12,7 @@ def describe(status: Any, messages: Sequence[str] | Mapping[int, str]) -> str:
     if status.ndim == 0:
         return messages[int(status)]
     codes, counts = np.unique(status, return_counts=True)
-    lines = [f"{k} of {status.size}: {messages[int(c)]}" for c, k in zip(codes, counts, strict=True)]
+    lines = [
+        f"{k} of {status.size}: {messages[int(c)]}" for c, k in zip(codes, counts, strict=True)
+    ]
     return "\n".join(lines) or "The batch is empty."

@@ -57,7 +57,9 @@ def judge(block: Block) -> list[tuple[Cell, Tally]]:
     experiment, segments = block.experiment, block.segments
     lengths = [len(segment.trials) for segment in segments]
     keys = [experiment.keys(cell, np.arange(run.start, run.stop)) for cell, run in segments]
-    solutions = [experiment.solutions(k, s.cell.sparsity) for k, s in zip(keys, segments, strict=True)]
+    solutions = [
+        experiment.solutions(k, s.cell.sparsity) for k, s in zip(keys, segments, strict=True)
+    ]
     samples = np.repeat(np.array([cell.samples for cell, _ in segments], np.int32), lengths)
     trials = (np.concatenate(keys), samples), experiment.planted(np.concatenate(solutions))
 
@@ -77,7 +79,9 @@ def judge(block: Block) -> list[tuple[Cell, Tally]]:
 
     outcomes = np.stack([np.ones_like(decided), recovered, ~decided, stragglers], axis=1)
     runs = np.split(outcomes, np.cumsum(lengths)[:-1])
-    return [(s.cell, Tally(*run.sum(axis=0).tolist())) for s, run in zip(segments, runs, strict=True)]
+    return [
+        (s.cell, Tally(*run.sum(axis=0).tolist())) for s, run in zip(segments, runs, strict=True)
+    ]
 
 
 def _search(block: Block, shape: Shape, dtype: str, trials: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -52,9 +52,10 @@ def trial_seconds(experiment: Experiment, shape: Shape) -> float:
 
 def trial_bytes(experiment: Experiment, shape: Shape) -> int:
     stored = 0 if ENSEMBLES[experiment.ensemble].points else experiment.width
-    return 8 * shape.rows * (6 * shape.rows + 4 * shape.capacity + 5 * stored) + (
-        400 + 4 * shape.capacity
-    ) * experiment.width
+    return (
+        8 * shape.rows * (6 * shape.rows + 4 * shape.capacity + 5 * stored)
+        + (400 + 4 * shape.capacity) * experiment.width
+    )
 
 
 def batch_sizes(experiment: Experiment, shape: Shape) -> batch.Plan:

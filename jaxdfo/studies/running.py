@@ -87,7 +87,9 @@ def run_trials(ledger: Ledger, targets: Mapping[Cell, int], progress: bool | Non
 
     shapes = planning.choose_shapes(experiment, list(wanted))
     threads = workers.worker_count(max(planning.trial_bytes(experiment, s) for s in shapes))
-    outcomes = workers.on_devices(judge, planning.blocks(experiment, shapes, wanted, threads), threads)
+    outcomes = workers.on_devices(
+        judge, planning.blocks(experiment, shapes, wanted, threads), threads
+    )
     # The bar moves by cost, not by count, or its estimate would assume that all trials are alike.
     cost = {c: planning.trial_seconds(experiment, s) for s, cells in shapes.items() for c in cells}
     bar = progress_bar(

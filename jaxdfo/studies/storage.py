@@ -92,7 +92,9 @@ def table_rows(experiment: Experiment, tallies: Mapping[Cell, Tally]) -> list[di
         low, high = statistics.wilson(tally.successes, tally.trials, 0.95)
         rate = round(tally.successes / tally.trials, 6) if tally.trials else None
         row = dict(zip(_COUNTS, (experiment.n, *cell, *tally[:3]), strict=True))
-        rows.append(row | {"rate": rate, "low": round(float(low), 6), "high": round(float(high), 6)})
+        rows.append(
+            row | {"rate": rate, "low": round(float(low), 6), "high": round(float(high), 6)}
+        )
     return rows
 
 
