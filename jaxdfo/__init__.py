@@ -5,6 +5,7 @@ The names below are the whole public interface. The modules that define them are
 
 from jaxdfo.bases import canonical_matrix, psi_matrix
 from jaxdfo.recovery.certify import Verdict, certify
+from jaxdfo.sample_law import samples_needed
 from jaxdfo.studies.experiment import Trial, draw_trial
 from jaxdfo.studies.study import Study
 from jaxdfo.studies.sweep import sweep
@@ -19,5 +20,6 @@ __all__ = [
     "certify",
     "draw_trial",
     "psi_matrix",
+    "samples_needed",
     "sweep",
 ]
