@@ -1,0 +1,46 @@
+"""Summaries of what several optimisers spent on the same problems.
+
+A cost is a number of evaluations, and infinity for a problem that was not solved.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+
+def evaluations_to(values: np.ndarray, target: float) -> float:
+    """How many evaluations it took to see a value at or below the target."""
+    hits = np.flatnonzero(values <= target)
+    return float(hits[0] + 1) if len(hits) else np.inf
+
+
+def mean_ratio(costs: ArrayLike, others: ArrayLike, budgets: ArrayLike) -> float:
+    """The geometric mean of costs / others, where a failure counts as the whole budget."""
+    ratios = np.minimum(costs, budgets) / np.minimum(others, budgets)
+    return float(np.exp(np.mean(np.log(ratios))))
+
+
+def data_profile(ax: Any, costs: Mapping[str, ArrayLike], sizes: ArrayLike, limit: float) -> None:
+    """The share of problems solved within a budget, in units of n + 1 evaluations."""
+    _draw(ax, {name: np.divide(cost, np.add(sizes, 1)) for name, cost in costs.items()}, limit)
+    ax.set_xlabel("evaluations / (n + 1)")
+
+
+def performance_profile(ax: Any, costs: Mapping[str, ArrayLike], limit: float = 32) -> None:
+    """The share of problems solved within a multiple of the best optimiser's cost."""
+    best = np.min([np.asarray(cost) for cost in costs.values()], axis=0)
+    best = np.where(np.isfinite(best), best, 1)
+    _draw(ax, {name: np.divide(cost, best) for name, cost in costs.items()}, limit)
+    ax.set_xlabel("evaluations / the fewest that any needed")
+
+
+def _draw(ax: Any, costs: Mapping[str, np.ndarray], limit: float) -> None:
+    for name, cost in costs.items():
+        corners = np.concatenate([[1], np.sort(cost[(cost > 1) & (cost < limit)]), [limit]])
+        ax.step(corners, np.mean(cost <= corners[:, None], axis=1), where="post", label=name)
+    ax.set_xscale("log", base=2)
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.set(xlim=(1, limit), ylim=(0, 1.02), ylabel="share of problems solved")
+    ax.grid(alpha=0.3)
