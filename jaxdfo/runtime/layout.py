@@ -1,0 +1,111 @@
+"""Between the user's x, which may be any array or pytree, and the flat vector that we work on."""
+
+import math
+import numbers
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdfo.runtime.precision import is_traced, real_array
+
+
+class _Leaf(NamedTuple):
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    is_jax: bool
+
+
+class Layout(NamedTuple):
+    """The kind of x0: its tree, and each leaf's shape, dtype and library. It is hashable."""
+
+    tree: Any
+    leaves: tuple[_Leaf, ...]
+
+    @classmethod
+    def of(cls, x0: Any, name: str = "x0") -> "Layout":
+        """Call it in the caller's precision mode, which decides what JAX's integers become."""
+        arrays, tree = _flatten(name, x0)
+        leaves = tuple(
+            _Leaf(array.shape, _floating(array.dtype), True)
+            if isinstance(array, jax.Array)
+            else _Leaf(array.shape, np.dtype(float), False)
+            for array in arrays
+        )
+        layout = cls(tree, leaves)
+        if layout.size == 0:
+            raise ValueError(f"{name}={x0!r} is empty: give at least one variable")
+        if layout.is_array and not leaves[0].is_jax and leaves[0].shape == ():
+            return cls(tree, (leaves[0]._replace(shape=(1,)),))
+        return layout
+
+    @property
+    def size(self) -> int:
+        return sum(math.prod(leaf.shape) for leaf in self.leaves)
+
+    @property
+    def is_array(self) -> bool:
+        return jax.tree_util.treedef_is_leaf(self.tree)
+
+    @property
+    def dtypes(self) -> list[np.dtype]:
+        """One per variable."""
+        return [leaf.dtype for leaf in self.leaves for _ in range(math.prod(leaf.shape))]
+
+    @property
+    def epsilon(self) -> float:
+        """The relative rounding error of the coarsest variable."""
+        return max(float(jnp.finfo(leaf.dtype).eps) for leaf in self.leaves)
+
+    def flatten(self, x: Any, name: str = "x0", missing: float | None = None) -> Any:
+        """A tree like x0 as one vector: NumPy float64, unless it holds tracers.
+
+        One number may stand for a whole leaf or the whole tree, and None for `missing`.
+        """
+        whole = x is None or isinstance(x, numbers.Real)
+        try:
+            parts = [x] * len(self.leaves) if whole else self.tree.flatten_up_to(x)
+        except (ValueError, TypeError):
+            raise ValueError(f"{name} must have the structure of x0, {self.tree}") from None
+        library: Any = jnp if is_traced(x) else np
+        vectors = []
+        for part, leaf in zip(parts, self.leaves, strict=True):
+            array = library.asarray(real_array(name, missing if part is None else part))
+            if array.shape != leaf.shape and array.size != 1:
+                raise ValueError(f"{name} has shape {array.shape} where x0 has {leaf.shape}")
+            vectors.append(library.broadcast_to(array.ravel(), math.prod(leaf.shape)))
+        vector = library.concatenate(vectors)
+        return vector.astype(float) if library is np else vector
+
+    def unflatten(self, vector: Any) -> Any:
+        """A fresh x of x0's kind. Leading axes of the vector lead in every leaf."""
+        traced = is_traced(vector)
+        vector = vector if traced else np.asarray(vector)
+        arrays, start = [], 0
+        for leaf in self.leaves:
+            end = start + math.prod(leaf.shape)
+            part = vector[..., start:end].reshape(vector.shape[:-1] + leaf.shape)
+            if traced:
+                arrays.append(part.astype(jax.dtypes.canonicalize_dtype(leaf.dtype)))
+            else:
+                part = np.array(part, leaf.dtype)
+                arrays.append(jnp.asarray(part) if leaf.is_jax else part[()])
+            start = end
+        return self.tree.unflatten(arrays)
+
+
+def _floating(dtype: Any) -> np.dtype:
+    return np.dtype(dtype if jnp.issubdtype(dtype, jnp.floating) else jnp.result_type(float))
+
+
+def _is_list_of_numbers(node: Any) -> bool:
+    return type(node) in (list, tuple) and all(
+        isinstance(item, numbers.Number) or (type(item) is list and _is_list_of_numbers(item))
+        for item in node
+    )
+
+
+def _flatten(name: str, x: Any) -> tuple[list[Any], Any]:
+    leaves, tree = jax.tree.flatten(x, lambda node: _is_list_of_numbers(node) and len(node) > 0)
+    return [real_array(name, leaf) for leaf in leaves], tree
