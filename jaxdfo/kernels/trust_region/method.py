@@ -1,0 +1,92 @@
+"""What the optimiser's core asks of a method, and what it gives one."""
+
+import enum
+from typing import Any, NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+class Status(enum.IntEnum):
+    """Why a run stopped. Users see these numbers, so they never change."""
+
+    RUNNING = -1
+    CONVERGED = 0
+    SMALL_GRADIENT = 1
+    SMALL_RADIUS = 2
+    TARGET = 3
+    NOISE = 4
+    PRECISION = 5
+    BUDGET = 6
+    CALLBACK = 7
+    STALLED = 8
+    UNBOUNDED = 9
+    FAILED_START = 10
+
+
+class Settings(NamedTuple):
+    """A run's options. All are arrays, so that new values need no new compilation."""
+
+    x0: Array  # (n,), within the bounds
+    lower: Array  # (n,), infinite where there is no limit
+    upper: Array
+    radius: Array  # (n,), above zero
+    min_radius: Array  # in the units of the largest radius; NaN for the method's default
+    gtol: Array  # NaN for the method's default
+    target: Array
+    noise: Array  # the standard deviation of one value
+    epsilon: Array  # the relative rounding error of the function's arguments and values
+    single: Array  # (n,), the variables that the function receives in float32
+    sparsity: Array  # (n, n), symmetric: the pairs that are said to interact
+    has_sparsity: Array
+
+
+class Pending(NamedTuple):
+    """Points that have been handed out, and whose values have not come back."""
+
+    points: Array  # (slots, n)
+    mask: Array
+
+
+class Report(NamedTuple):
+    """What a method believes about the function, in the user's coordinates."""
+
+    center: Array
+    value: Array
+    gradient: Array
+    hessian: Array
+    interactions: Array  # (n, n), symmetric
+
+
+class Method(Protocol):
+    """The part of the optimiser that fits models and chooses steps.
+
+    It is a frozen dataclass, static under `jit`. Its `memory` is any pytree of arrays. The core
+    hands out x0 and two points along each axis first, and owns the budget and the target.
+    """
+
+    def default_radius(self, x0: Array, lower: Array, upper: Array) -> Array:
+        """One radius per variable."""
+
+    def start(self, settings: Settings) -> Any:
+        """An empty memory."""
+
+    def with_room(self, memory: Any, evaluations: int) -> Any:
+        """The memory, with larger arrays if it needs them for that many evaluations in all."""
+
+    def observe(self, memory: Any, settings: Settings, point: Array, value: Array) -> Any:
+        """Take in any evaluation, asked for or not, in any order. A failed one has value +inf."""
+
+    def propose(
+        self, memory: Any, settings: Settings, pending: Pending
+    ) -> tuple[Any, Array, Array]:
+        """The new memory, one more point to evaluate, and `Status.RUNNING` or a reason to stop."""
+
+    def report(self, memory: Any, settings: Settings) -> Report:
+        """The latest model. It must be cheap, and work on an empty memory."""
+
+
+def representable(point: Array, settings: Settings) -> Array:
+    """The point as the function will receive it: within the bounds, and rounded to its dtype."""
+    rounded = lax.reduce_precision(point, exponent_bits=8, mantissa_bits=23)
+    return jnp.clip(jnp.where(settings.single, rounded, point), settings.lower, settings.upper)
