@@ -1,0 +1,1 @@
+"""Quadratic models from function values."""

@@ -1,0 +1,121 @@
+"""The model that `fit`, `estimate` and `minimize` return."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdfo.models.pattern import plot_pattern
+from jaxdfo.runtime import checks
+from jaxdfo.runtime.precision import Precision, real_array
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Quadratic:
+    """m(x) = value + gradient·s + ½ sᵀ·hessian·s, where s = x - center.
+
+    It is a pytree. A batch of models has the batch's shape in front of every field.
+
+    Attributes:
+        center: Shape (n,).
+        value: The model at the center.
+        gradient: Shape (n,).
+        hessian: Shape (n, n), symmetric.
+
+    >>> model = Quadratic([0, 0], 1.0, [1, 0], [[2, 3], [3, 0]])
+    >>> model([[0, 0], [1, 1]])
+    array([1., 6.])
+    >>> model.interactions()
+    [(0, 1, 3.0)]
+    """
+
+    center: Any
+    value: Any
+    gradient: Any
+    hessian: Any
+
+    def __call__(self, x: Any) -> Any:
+        """The model at one point (n,) or at many (..., n).
+
+        For a batch of models, the first axes of `x` are the batch's, or have length 1.
+        """
+        x = real_array("x", x)
+        fields = [real_array(name, field) for name, field in vars(self).items()]
+        checks.last_axis("x", x, fields[2].shape[-1], "one for each variable of the model")
+        precision = Precision.of(x, *fields)
+        xp = jnp if precision.traced else np
+        with precision.scope():
+            x, center, value, gradient, hessian = map(precision.cast, (x, *fields))
+            batch = gradient.ndim - 1
+            many = x.shape[batch:-1]
+            # The points of each model go on one axis, so that its Hessian is applied once.
+            points = x.reshape(*x.shape[:-1][:batch], int(np.prod(many)), x.shape[-1])
+            steps = points - center[..., None, :]
+            slopes = gradient[..., None, :] + steps @ hessian / 2
+            values = value[..., None] + xp.sum(slopes * steps, axis=-1)
+        return precision.restore(values.reshape(values.shape[:-1] + many))
+
+    def interactions(
+        self, threshold: float = 0.0, *, scale: Any = 1.0
+    ) -> list[tuple[int, int, float]]:
+        """The nonzero entries above the Hessian's diagonal, as (i, j, entry), largest first.
+
+        Args:
+            threshold: Leave out entries no larger than this share of the Hessian's largest.
+            scale: How far each variable ranges. The size of an entry is |entry|·scaleᵢ·scaleⱼ,
+                so that variables in different units can be compared.
+        """
+        hessian, sizes = self._entries(threshold, scale)
+        rows, columns = np.nonzero(np.triu(sizes, 1))
+        order = np.argsort(-sizes[rows, columns], kind="stable")
+        pairs = zip(rows[order].tolist(), columns[order].tolist(), strict=True)
+        return [(i, j, float(hessian[i, j])) for i, j in pairs]
+
+    def sparse_hessian(self, threshold: float = 0.0, *, scale: Any = 1.0) -> Any:
+        """The Hessian as a `scipy.sparse.csr_array`. The arguments are those of `interactions`."""
+        from scipy.sparse import csr_array
+
+        hessian, sizes = self._entries(threshold, scale)
+        return csr_array(np.where(sizes > 0, hessian, 0.0))
+
+    def plot(
+        self,
+        ax: Any = None,
+        *,
+        names: Sequence[Any] | None = None,
+        threshold: float = 0.0,
+        scale: Any = 1.0,
+    ) -> Any:
+        """Draw the Hessian's pattern and return the axes. `names` labels the variables."""
+        sizes = self._entries(threshold, scale)[1]
+        scaled = "" if np.all(np.asarray(scale) == 1) else " × the scales of its two variables"
+        return plot_pattern(sizes, ax, names=names, label=f"|Hessian entry|{scaled}")
+
+    def _entries(self, threshold: float, scale: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The Hessian, and the size of each entry: zero unless it is above the threshold."""
+        hessian = np.asarray(real_array("hessian", self.hessian), float)
+        if hessian.ndim != 2:
+            raise ValueError(
+                f"this is a batch of models, of shape {hessian.shape[:-2]}: "
+                "pick one with jax.tree.map(lambda field: field[index], model)"
+            )
+        if not np.isfinite(hessian).all():
+            raise ValueError("the Hessian holds NaN or infinity: see the result's message")
+        threshold = checks.positive("threshold", threshold, or_zero=True)
+        scale = per_variable("scale", scale, len(hessian))
+        sizes = np.abs(hessian) * scale * scale[:, None]
+        return hessian, np.where(sizes > threshold * sizes.max(initial=0), sizes, 0.0)
+
+
+def per_variable(name: str, value: Any, n: int) -> np.ndarray:
+    """n positive numbers, from one or from n."""
+    array = np.asarray(real_array(name, value), float)
+    if array.shape not in ((), (n,)):
+        raise ValueError(f"{name} has shape {array.shape}: give a number, or {n} of them")
+    for extreme in (array.min(), array.max()):
+        checks.positive(name, extreme)
+    return np.broadcast_to(array, (n,))
