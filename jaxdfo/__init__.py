@@ -4,6 +4,7 @@ The names below are the whole public interface. The modules that define them are
 """
 
 from jaxdfo.bases import canonical_matrix, psi_matrix
+from jaxdfo.models.quadratic import Quadratic
 from jaxdfo.recovery.certify import Verdict, certify
 from jaxdfo.sample_law import samples_needed
 from jaxdfo.studies.experiment import Trial, draw_trial
@@ -12,6 +13,7 @@ from jaxdfo.studies.sweep import sweep
 from jaxdfo.version import VERSION as __version__
 
 __all__ = [
+    "Quadratic",
     "Study",
     "Trial",
     "Verdict",
