@@ -31,7 +31,7 @@ def plot_pattern(
     # Without the scale's palest end, the smallest entry still stands out from a zero.
     shades = colors.ListedColormap(colormaps["YlGnBu"](np.linspace(0.22, 1, 256)))
     image = ax.imshow(shown, cmap=shades, norm=norm, interpolation="none")
-    if shown.count():
+    if shown.count() and np.asarray(matrix).dtype != bool:
         ax.figure.colorbar(image, ax=ax, label=label)
     if names is None:
         ax.set(xlabel="variable", ylabel="variable")
