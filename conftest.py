@@ -21,7 +21,7 @@ hypothesis.settings.load_profile("seeded")
 
 @pytest.fixture(autouse=True, scope="session")
 def _shared_compilations(tmp_path_factory):
-    """Tests and the processes that they start compile each program once, outside the home folder."""
+    """Tests and their child processes compile each program once, outside the home folder."""
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = str(tmp_path_factory.mktemp("compiled"))
         os.environ["JAX_COMPILATION_CACHE_DIR"] = folder

@@ -7,9 +7,11 @@ from jaxdfo.bases import canonical_matrix, psi_matrix
 from jaxdfo.models.quadratic import Quadratic
 from jaxdfo.recovery.certify import Verdict, certify
 from jaxdfo.sample_law import samples_needed
-from jaxdfo.studies.experiment import Trial, draw_trial
+from jaxdfo.studies.comparison import plot_comparison
 from jaxdfo.studies.study import Study
 from jaxdfo.studies.sweep import sweep
+from jaxdfo.studies.threshold import find_threshold
+from jaxdfo.studies.trials import Trial, draw_trial
 from jaxdfo.version import VERSION as __version__
 
 __all__ = [
@@ -21,6 +23,8 @@ __all__ = [
     "canonical_matrix",
     "certify",
     "draw_trial",
+    "find_threshold",
+    "plot_comparison",
     "psi_matrix",
     "samples_needed",
     "sweep",

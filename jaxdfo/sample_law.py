@@ -64,11 +64,6 @@ def rows_needed(penalised: int, free: int, sparsity: int, probability: float) ->
     return min(max(math.ceil(rows), free + sparsity), free + penalised)
 
 
-def gaussian_transition(penalised: int, free: int, sparsity: float) -> float:
-    """The number of Gaussian rows at which half the trials succeed."""
-    return gaussian_moments(penalised, free, sparsity)[0]
-
-
 def gaussian_moments(penalised: int, free: int, sparsity: float) -> tuple[float, float]:
     """The centre and the standard deviation of the number of Gaussian rows that a trial needs.
 
@@ -76,8 +71,8 @@ def gaussian_moments(penalised: int, free: int, sparsity: float) -> tuple[float,
     norm: a sum of h terms (g - t)² and N - h terms max(|g| - t, 0)². At the t that minimises E D,
     the centre is free + E D, and the variance is about Var D - 2 E D.
     """
-    if sparsity == 0:
-        return free, 0.0
+    if not 0 < sparsity < penalised:
+        return free + min(sparsity, penalised), 0.0
     zeros = penalised - sparsity
     low, high = 0.0, 10.0
     for _ in range(50):  # E D is convex in t, so bisect on its slope
@@ -89,3 +84,8 @@ def gaussian_moments(penalised: int, free: int, sparsity: float) -> tuple[float,
     mean = sparsity * (1 + t**2) + zeros * second
     variance = sparsity * (2 + 4 * t**2) + zeros * (fourth - second**2) - 2 * mean
     return free + mean, math.sqrt(max(variance, 0))
+
+
+def is_measured(n: int, sparsity: int, probability: float) -> bool:
+    """Does the study behind the law cover this question?"""
+    return 5 <= n <= 60 and sparsity <= (8 if n <= 25 else 4) * n and 0.15 <= probability <= 0.99

@@ -5,7 +5,7 @@ from scipy.optimize import linprog
 
 
 def highs_l1(A, b, free=0, weights=None):
-    """A minimiser of Σ weights·|x| subject to Ax = b, where the last `free` columns cost nothing."""
+    """A minimiser of Σ weights·|x| subject to Ax = b, where the last `free` columns are free."""
     A, b = np.asarray(A, float), np.asarray(b, float)
     count = A.shape[1] - free
     weights = np.ones(count) if weights is None else np.asarray(weights, float)

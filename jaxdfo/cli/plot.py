@@ -1,24 +1,32 @@
-"""Draw a stored study."""
+"""Draw a stored study, or compare several."""
 
 import argparse
+import functools
 from pathlib import Path
 
 import jaxdfo
 from jaxdfo.runtime.figures import save_plot
 from jaxdfo.studies import storage
 
+_COMPARISON = "comparison.png"
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("folder", type=Path, metavar="FOLDER", help="a study's folder")
+    parser.add_argument("folders", type=Path, nargs="+", metavar="FOLDER", help="a study's folder")
     parser.add_argument(
         "--out",
         type=Path,
         metavar="FILE",
-        help=f"a .png, .pdf or .svg file (default: FOLDER/{storage.PICTURE})",
+        help=f"a .png, .pdf or .svg file (default: FOLDER/{storage.PICTURE}, or {_COMPARISON})",
     )
 
 
 def run(arguments: argparse.Namespace) -> None:
-    path = arguments.out or arguments.folder / storage.PICTURE
-    save_plot(jaxdfo.Study.load(arguments.folder).plot, path)
+    studies = [jaxdfo.Study.load(folder) for folder in arguments.folders]
+    if len(studies) == 1:
+        path = arguments.out or arguments.folders[0] / storage.PICTURE
+        save_plot(studies[0].plot, path)
+    else:
+        path = arguments.out or Path(_COMPARISON)
+        save_plot(functools.partial(jaxdfo.plot_comparison, studies), path)
     print(path)

@@ -34,7 +34,8 @@ def coefficient_count(n: int) -> int:
 
 
 @functools.cache
-def _tables(n: int, basis: str) -> tuple[list, ...]:
+def tables(n: int, basis: str) -> tuple[list, ...]:
+    """The fields of `Layout`, as lists."""
     pairs = [(i, j) for i in range(n) for j in range(i, n)] + [(i, n) for i in range(n + 1)]
     square, product, linear, constant = _TERMS[basis]
     terms = [
@@ -49,7 +50,7 @@ def _tables(n: int, basis: str) -> tuple[list, ...]:
 
 def layout(n: int, basis: str, dtype: jnp.dtype) -> Layout:
     dtypes = (jnp.int32, jnp.int32, dtype, dtype, jnp.int32)
-    return Layout(*map(jnp.asarray, _tables(n, basis), dtypes))
+    return Layout(*map(jnp.asarray, tables(n, basis), dtypes))
 
 
 def basis_matrix(points: Array, basis: str) -> Array:

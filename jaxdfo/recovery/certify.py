@@ -12,7 +12,7 @@ from jaxdfo.kernels.l1.admm import RowFactor
 from jaxdfo.kernels.l1.operators import Dense
 from jaxdfo.kernels.l1.proofs import Planted
 from jaxdfo.kernels.l1.scaling import Scaled, equilibrate
-from jaxdfo.kernels.l1.verdict import Certifier, Factored, Proof, Search
+from jaxdfo.kernels.l1.verdict import Certifier, Proof, Search
 from jaxdfo.kernels.linalg import norm, or_one
 from jaxdfo.recovery import last_resort
 from jaxdfo.recovery.arguments import check_matrix, check_weights, column_weights
@@ -115,7 +115,8 @@ class _MatrixCertifier:
     def prepare(self, matrix: tuple[Array, Array]) -> _Prepared:
         A, weights = jax.lax.stop_gradient(matrix)
         scaled = equilibrate(A, weights, each_row=True)
-        return _Prepared(*Factored.of(Dense(scaled.matrix), self.dtype), *scaled[1:], weights)
+        exact = Dense(scaled.matrix)
+        return _Prepared(exact, RowFactor.of(exact), scaled.rows, scaled.columns, weights)
 
     def init(self, prepared: _Prepared, x: Array) -> _State:
         search = self._inner.init(prepared, _planted(jax.lax.stop_gradient(x), prepared.weights))

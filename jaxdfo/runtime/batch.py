@@ -63,7 +63,7 @@ class Batched:
         self.batch_shape = array.shape[: array.ndim - axes]
         self.own_shape = array.shape[array.ndim - axes :]
 
-    def rows(self, shape: tuple[int, ...], indices: np.ndarray) -> np.ndarray:
+    def rows(self, shape: tuple[int, ...], indices: Any) -> np.ndarray:
         """Some problems of the flattened batch, without copying the others."""
         shape = shape or (1,)
         return np.broadcast_to(self.array, shape + self.own_shape)[np.unravel_index(indices, shape)]

@@ -11,7 +11,10 @@ from jaxdfo.runtime import machine
 from jaxdfo.runtime.precision import is_traced
 
 # Together they compile our loops in two thirds of the time, and run them a little faster.
-_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512}
+_CPU_OPTIONS: dict[str, Any] = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_prefer_vector_width": 512,
+}
 
 
 @functools.cache

@@ -1,6 +1,7 @@
 """Files that a crash or a full disk never leaves half written."""
 
 import contextlib
+import glob
 import os
 from collections.abc import Iterator
 from pathlib import Path
@@ -22,6 +23,12 @@ def write_atomically(path: Path, content: bytes) -> None:
     finally:
         with contextlib.suppress(OSError):
             partial.unlink()
+
+
+def remove_partial_writes(path: Path) -> None:
+    """Clear away what a killed `write_atomically` left. Only for the holder of the path's lock."""
+    for partial in path.parent.glob(f".{glob.escape(path.name)}.*.partial"):
+        partial.unlink(missing_ok=True)
 
 
 @contextlib.contextmanager

@@ -45,7 +45,7 @@ def real_array(name: str, value: Any) -> Any:
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries: fill or remove them")
     try:
-        array = jnp.asarray(value) if _holds_tracers(value) else value
+        array: Any = jnp.asarray(value) if _holds_tracers(value) else value
         array = array if isinstance(array, jax.Array) else np.asarray(array)
     except ValueError as error:
         raise ValueError(f"{name} is ragged: give every row the same length") from error

@@ -21,9 +21,24 @@ Outcome = TypeVar("Outcome")
 # Tasks in flight per worker: enough to ride out one slow task, and memory stays flat.
 _LOOKAHEAD = 4
 
+_thread = threading.local()
+
+
+@contextlib.contextmanager
+def as_worker() -> Iterator[None]:
+    """Compute in float64, and keep any batch on this thread: the other cores have work already."""
+    _thread.busy = True
+    try:
+        with float64(), one_blas_thread():
+            yield
+    finally:
+        _thread.busy = False
+
 
 def worker_count(bytes_each: float = 0) -> int:
     """One per device or, on a CPU, one per core, as far as memory allows."""
+    if getattr(_thread, "busy", False):
+        return 1
     devices = jax.local_device_count()
     if not machine.on_cpu():
         return devices
@@ -32,14 +47,14 @@ def worker_count(bytes_each: float = 0) -> int:
 
 
 def in_order(
-    submit: Callable[[Task], Future], tasks: Iterable[Task], workers: int
-) -> Iterator[Any]:
+    submit: Callable[[Task], Future], tasks: Iterable[Task], workers: Callable[[], int]
+) -> Generator[Any, None, None]:
     """The tasks' results in order, with only a few tasks submitted ahead."""
     pending: collections.deque[Future] = collections.deque()
     try:
         for task in tasks:
             pending.append(submit(task))
-            if len(pending) >= _LOOKAHEAD * workers:
+            if len(pending) >= _LOOKAHEAD * workers():
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
@@ -52,18 +67,20 @@ def on_devices(
     function: Callable[[Task], Outcome], tasks: Iterable[Task], workers: int
 ) -> Generator[Outcome, None, None]:
     """`map` on threads that each compute in float64, on a local device of their own."""
+    if getattr(_thread, "busy", False):
+        yield from map(function, tasks)
+        return
     devices = itertools.cycle(jax.local_devices())
-    mine = threading.local()
 
     def claim_device() -> None:
-        mine.device = next(devices)
+        _thread.device = next(devices)
 
     def run(task: Task) -> Outcome:
-        with float64(), jax.default_device(mine.device):
+        with as_worker(), jax.default_device(_thread.device):
             return function(task)
 
     with one_blas_thread(), ThreadPoolExecutor(workers, "jaxdfo", claim_device) as pool:
-        yield from in_order(functools.partial(pool.submit, run), tasks, workers)
+        yield from in_order(lambda task: pool.submit(run, task), tasks, lambda: workers)
 
 
 class _BlasLimit:

@@ -1,21 +1,18 @@
-"""What a study's trials are: everything but the grid."""
+"""What a study's trials are, and how each is judged: everything but the grid."""
 
-from dataclasses import dataclass
+import dataclasses
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from jaxdfo.bases import psi_matrix
-from jaxdfo.kernels.l1.proofs import Planted
+from jaxdfo import sample_law
+from jaxdfo.kernels.basis import BASES
 from jaxdfo.runtime import checks, machine
-from jaxdfo.studies import threefry
+from jaxdfo.studies import ensembles
 from jaxdfo.studies.ensembles import ENSEMBLES
-from jaxdfo.studies.patterns import PATTERNS, choose_support
+from jaxdfo.studies.patterns import PATTERNS
 
 # Sizes and trial numbers are 32-bit counters of the generator.
 LARGEST_COUNT = 2**31 - 1
-# The counter rows of what is not the matrix.
-_SUPPORT, _VALUES, _FREE_VALUES = (2**32 - stream for stream in (1, 2, 3))
+MODELS = ("l1", "frobenius")
 
 
 class Cell(NamedTuple):
@@ -23,99 +20,153 @@ class Cell(NamedTuple):
     sparsity: int
 
 
-class Trial(NamedTuple):
-    """One problem of a study: is `x` the only solution of `recover(A, A @ x, free=free)`?"""
+class Tally(NamedTuple):
+    """The outcome of a cell's first `trials` trials, or of a run of them."""
 
-    A: np.ndarray
-    x: np.ndarray
-    free: int
+    trials: int = 0
+    successes: int = 0
+    undecided: int = 0
+    stragglers: int = 0  # settled on the host
+    squared_error: float = 0.0  # summed, in a study that measures errors
+
+    def plus(self, other: "Tally") -> "Tally":
+        return Tally._make(ours + theirs for ours, theirs in zip(self, other, strict=True))
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class Experiment:
-    n: int
+    n: int | None
     ensemble: str
     pattern: str
     seed: int
+    columns: int | None = None  # in place of n, for plain compressed sensing
+    model: str = "l1"
+    basis: str = "psi"
+    free_diagonal: bool = False
+    noise: float = 0.0
+    generator: ensembles.Generator | None = dataclasses.field(default=None, compare=False)
 
     @classmethod
-    def checked(cls, n: Any, ensemble: Any, pattern: Any, seed: Any) -> "Experiment":
-        return cls(
-            checks.integer("n", n, 1, LARGEST_COUNT),
-            checks.choice("ensemble", ensemble, ENSEMBLES),
+    def checked(
+        cls,
+        n: Any,
+        *,
+        ensemble: Any = "psi",
+        pattern: Any = "random",
+        seed: Any = 0,
+        columns: Any = None,
+        model: Any = "l1",
+        basis: Any = "psi",
+        free_diagonal: Any = False,
+        noise: Any = 0.0,
+    ) -> "Experiment":
+        if (n is None) == (columns is None):
+            raise ValueError(
+                f"n={n} and columns={columns}: give n for a Hessian, or columns for plain "
+                "compressed sensing, and not both"
+            )
+        experiment = cls(
+            None if n is None else checks.integer("n", n, 1, LARGEST_COUNT),
+            "" if callable(ensemble) else checks.choice("ensemble", ensemble, ENSEMBLES),
             checks.choice("pattern", pattern, PATTERNS),
             checks.integer("seed", seed, 0, 2**64 - 1),
+            None if columns is None else checks.integer("columns", columns, 1, LARGEST_COUNT),
+            checks.choice("model", model, MODELS),
+            checks.choice("basis", basis, BASES),
+            bool(free_diagonal),
+            checks.positive("noise", noise, or_zero=True),
         )
+        experiment._check_combination()
+        machine.require_memory(400 * experiment.width, experiment.size, "make it smaller")
+        if callable(ensemble):
+            name = ensembles.name_of(ensemble, experiment.width)
+            return dataclasses.replace(experiment, ensemble=name, generator=ensemble)
+        return experiment
+
+    def _check_combination(self) -> None:
+        if self.n is None and self.has_points:
+            raise ValueError(
+                f"ensemble={self.ensemble!r} needs n: with columns, choose gaussian or rademacher"
+            )
+        if self.n is None and (self.pattern != "random" or self.free_diagonal):
+            raise ValueError("pattern and free_diagonal describe a Hessian: give n, not columns")
+        if self.basis != "psi" and not self.has_points:
+            raise ValueError(f"basis={self.basis!r} needs points: choose psi, ball or sphere")
+
+    def definition(self) -> dict[str, Any]:
+        """What tells this study from another, without the options that are at their defaults."""
+        stored = (field for field in dataclasses.fields(self) if field.compare)
+        return {f.name: getattr(self, f.name) for f in stored if getattr(self, f.name) != f.default}
 
     @property
-    def penalised(self) -> int:
-        return self.n * (self.n + 1) // 2
+    def size(self) -> str:
+        return f"columns={self.columns}" if self.n is None else f"n={self.n}"
+
+    @property
+    def sparse(self) -> int:
+        """The columns that the support is drawn from."""
+        return self.n * (self.n + 1) // 2 if self.n else self.columns or 0
 
     @property
     def free(self) -> int:
-        return self.n + 1
+        """The columns after those, which are always in use."""
+        return self.n + 1 if self.n else 0
 
     @property
     def width(self) -> int:
-        return self.penalised + self.free
+        return self.sparse + self.free
+
+    @property
+    def freed(self) -> int:
+        """Sparse columns that carry no penalty."""
+        return self.n if self.n and self.free_diagonal else 0
+
+    @property
+    def has_points(self) -> bool:
+        return self.ensemble in ENSEMBLES and ENSEMBLES[self.ensemble].points
+
+    @property
+    def drawn(self) -> int:
+        """Random numbers in each row."""
+        return self.n if self.n and self.has_points else self.width
+
+    @property
+    def matrix_free(self) -> bool:
+        return self.has_points and self.basis == "psi" and not self.measures_error
+
+    @property
+    def measures_error(self) -> bool:
+        """Trials are solved and compared with x, since no certificate decides them."""
+        return self.noise > 0 or self.model != "l1"
+
+    @property
+    def drawn_on_host(self) -> bool:
+        return self.measures_error or self.ensemble not in ENSEMBLES
 
     def check_sparsity(self, sparsity: int) -> None:
-        if sparsity > self.penalised:
-            raise ValueError(
-                f"sparsity={sparsity} is too large for n={self.n}: the Hessian has only "
-                f"{self.penalised} entries on or above its diagonal"
-            )
+        if self.n:
+            sample_law.check_sparsity(self.n, sparsity)
+        elif sparsity > self.sparse:
+            raise ValueError(f"sparsity={sparsity} is too large for {self.size}: lower it")
 
-    def keys(self, cell: Cell, trials: np.ndarray) -> np.ndarray:
-        return threefry.trial_keys(self.seed, self.n, *cell, trials)
+    def gaussian_moments(self, sparsity: float) -> tuple[float, float]:
+        """The centre and width of the transition, were the matrix Gaussian."""
+        at_random = self.pattern == "random"
+        on_diagonal = sparsity * self.freed / self.sparse if at_random else self.freed
+        return sample_law.gaussian_moments(
+            self.sparse - self.freed, self.free + self.freed, max(sparsity - on_diagonal, 0)
+        )
 
-    def solutions(self, keys: np.ndarray, sparsity: int) -> np.ndarray:
-        """(trials, q): standard normal on the support and on the free columns."""
-        words = threefry.bits(keys, [_SUPPORT], self.penalised)[:, 0]
-        support = choose_support(words, PATTERNS[self.pattern](self.n, sparsity), sparsity)
-        sparse = np.zeros(support.shape)
-        sparse[support] = threefry.normal(threefry.bits(keys, [_VALUES], sparsity)).ravel()
-        dense = threefry.normal(threefry.bits(keys, [_FREE_VALUES], self.free))[:, 0]
-        return np.hstack([sparse, dense])
-
-    def planted(self, solutions: np.ndarray) -> Planted:
-        penalised = np.arange(self.width) < self.penalised
-        signs = (np.sign(solutions) * penalised).astype(np.int8)
-        return Planted(signs, (signs != 0) | ~penalised)
-
-    def matrix(self, key: np.ndarray, samples: int) -> np.ndarray:
-        ensemble = ENSEMBLES[self.ensemble]
-        if ensemble.points:
-            return psi_matrix(ensemble.entries(key, samples, self.n))
-        return ensemble.entries(key, samples, self.width)
-
-
-def draw_trial(
-    n: int,
-    samples: int,
-    sparsity: int,
-    trial: int,
-    *,
-    ensemble: str = "psi",
-    pattern: str = "random",
-    seed: int = 0,
-) -> Trial:
-    """The very problem that `sweep` judges as trial number `trial` of a cell, counting from 0.
-
-    It depends on these arguments alone, so another solver can check any verdict of any study.
-
-    >>> A, x, free = draw_trial(n=4, samples=12, sparsity=2, trial=0)
-    >>> A.shape, free, int((x[:-free] != 0).sum())
-    ((12, 15), 5, 2)
-    """
-    experiment = Experiment.checked(n, ensemble, pattern, seed)
-    cell = Cell(
-        checks.integer("samples", samples, 1, LARGEST_COUNT), checks.integer("sparsity", sparsity)
-    )
-    experiment.check_sparsity(cell.sparsity)
-    trial = checks.integer("trial", trial, 0, LARGEST_COUNT)
-    size = 32 * (cell.samples + 8) * experiment.width
-    machine.require_memory(size, f"a trial with n={n} and samples={samples}", "make it smaller")
-    keys = experiment.keys(cell, np.array([trial]))
-    x = experiment.solutions(keys, cell.sparsity)[0]
-    return Trial(experiment.matrix(keys[0], cell.samples), x, experiment.free)
+    def title(self) -> str:
+        matrix = ENSEMBLES[self.ensemble].label if self.ensemble in ENSEMBLES else self.ensemble
+        if self.has_points:
+            matrix = f"{'ψ' if self.basis == 'psi' else 'canonical basis'} on {matrix}"
+        parts = [
+            matrix,
+            f"n = {self.n}" if self.n else f"{self.columns} columns",
+            self.n and f"{self.pattern} pattern",
+            self.free_diagonal and "free diagonal",
+            self.model == "frobenius" and "Frobenius",
+            self.noise and f"noise {self.noise:g}",
+        ]
+        return ", ".join(str(part) for part in parts if part)

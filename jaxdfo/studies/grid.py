@@ -4,11 +4,14 @@ import math
 from typing import Any
 
 from jaxdfo.runtime import checks, machine
-from jaxdfo.sample_law import gaussian_transition
+from jaxdfo.sample_law import rows_needed
 from jaxdfo.studies.experiment import LARGEST_COUNT, Experiment
 
 _SPARSITIES = 8
 _SAMPLE_COUNTS = 40
+# The default grid spans these odds for ψ, and a margin for the other ensembles and patterns.
+_RARELY = 1e-3
+_MARGIN = 0.06
 
 
 def choose_grid(experiment: Experiment, samples: Any, sparsity: Any) -> tuple[list[int], list[int]]:
@@ -24,7 +27,8 @@ def choose_grid(experiment: Experiment, samples: Any, sparsity: Any) -> tuple[li
 def sparsities(experiment: Experiment, sparsity: Any) -> list[int]:
     if sparsity is None:
         # From nearly empty to a few entries per variable, where sparse models pay.
-        largest = max(1, min(experiment.penalised // 2, 4 * experiment.n))
+        half = max(1, experiment.sparse // 2)
+        largest = min(half, 4 * experiment.n) if experiment.n else half
         step = _round_step(largest / _SPARSITIES)
         sparsity = range(step, largest + 1, step)
     checked = checks.integers("sparsity", sparsity)
@@ -33,12 +37,11 @@ def sparsities(experiment: Experiment, sparsity: Any) -> list[int]:
 
 
 def _bracket(experiment: Experiment, sparsity: list[int]) -> range:
-    def edge(h: int, side: int) -> float:
-        middle = gaussian_transition(experiment.penalised, experiment.free, h)
-        return middle + side * (3 * math.sqrt(middle - experiment.free + 1) + 0.05 * middle)
-
-    low = max(edge(min(sparsity), -1), 1)
-    high = min(edge(max(sparsity), 1), experiment.width)
+    """It is the same for every way of solving, so that those studies share their trials."""
+    columns = experiment.sparse, experiment.free
+    low = max((1 - _MARGIN) * rows_needed(*columns, min(sparsity), _RARELY) - 1, 1)
+    high = (1 + _MARGIN) * rows_needed(*columns, max(sparsity), 1 - _RARELY) + 1
+    high = min(high, experiment.width)
     step = _round_step((high - low) / _SAMPLE_COUNTS)
     return range(max(int(low // step) * step, 1), math.ceil(high) + step, step)
 

@@ -1,35 +1,25 @@
 """Give every trial of a block its verdict."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdfo.kernels.basis import basis_matrix
 from jaxdfo.kernels.l1.operators import Dense, Psi
 from jaxdfo.kernels.l1.verdict import Certifier, Factored, Search
 from jaxdfo.recovery import last_resort
 from jaxdfo.runtime import batch
+from jaxdfo.studies import solving, trials
 from jaxdfo.studies.ensembles import ENSEMBLES
-from jaxdfo.studies.experiment import Cell
+from jaxdfo.studies.experiment import Cell, Experiment, Tally
 from jaxdfo.studies.planning import Block, Shape, batch_sizes
 
 # Up to this many matrix entries, an LP for the odd straggler costs less than a compilation.
 _CHEAP_LP = 200_000
-
-
-class Tally(NamedTuple):
-    """The outcome of a cell's first `trials` trials, or of a run of them."""
-
-    trials: int = 0
-    successes: int = 0
-    undecided: int = 0
-    stragglers: int = 0  # settled on the host
-
-    def plus(self, other: "Tally") -> "Tally":
-        return Tally(*(ours + theirs for ours, theirs in zip(self, other, strict=True)))
 
 
 @dataclass(frozen=True)
@@ -37,59 +27,79 @@ class DrawnCertifier(Certifier):
     """Draws each matrix on the device, from its key."""
 
     ensemble: str
+    basis: str
     rows: int
     width: int  # of what the ensemble draws
+
+    @classmethod
+    def of(cls, experiment: Experiment, shape: Shape, dtype: str) -> "DrawnCertifier":
+        matrix = experiment.ensemble, experiment.basis, shape.rows, experiment.drawn
+        return cls(shape.capacity, dtype, *matrix)
 
     def prepare(self, matrix: tuple[Array, Array]) -> Factored:
         key, samples = matrix
         ensemble = ENSEMBLES[self.ensemble]
         entries = ensemble.entries(key, self.rows, self.width)
         used = jnp.arange(self.rows) < samples
-        exact = Psi.of(entries, used) if ensemble.points else Dense(entries * used[:, None])
-        return Factored.of(exact, self.dtype)
+        if ensemble.points and self.basis == "psi":
+            return Factored.of(Psi.of(entries, used), self.dtype)
+        A = basis_matrix(entries, self.basis) if ensemble.points else entries
+        return Factored.of(Dense(A * used[:, None]), self.dtype)
 
     def finish(self, matrix: Factored, search: Search) -> tuple[Array, Array]:
         return self.prove(matrix, search)[:2]
 
 
 def judge(block: Block) -> list[tuple[Cell, Tally]]:
-    """Search in float32; redo in float64 what that leaves open; settle the rest on the host."""
-    experiment, segments = block.experiment, block.segments
-    lengths = [len(segment.trials) for segment in segments]
-    keys = [experiment.keys(cell, np.arange(run.start, run.stop)) for cell, run in segments]
-    solutions = [
-        experiment.solutions(k, s.cell.sparsity) for k, s in zip(keys, segments, strict=True)
+    """One tally for each segment."""
+    outcomes = solving.outcomes(block) if block.experiment.drawn_on_host else _verdicts(block)
+    lengths = [len(segment.trials) for segment in block.segments]
+    starts = np.cumsum([0, *lengths[:-1]])
+    sums = [np.add.reduceat(field * 1, starts).tolist() for field in outcomes]
+    return [
+        (segment.cell, Tally(*counts))
+        for segment, *counts in zip(block.segments, lengths, *sums, strict=True)
     ]
-    samples = np.repeat(np.array([cell.samples for cell, _ in segments], np.int32), lengths)
-    trials = (np.concatenate(keys), samples), experiment.planted(np.concatenate(solutions))
 
-    recovered, decided = map(np.array, _search(block, block.shape, "float32", trials))
+
+def problems(block: Block) -> Any:
+    """What `DrawnCertifier` takes: (keys, samples), and the planted supports."""
+    experiment, keys, solutions, samples = block.experiment, [], [], []
+    for cell, run in block.segments:
+        keys.append(trials.keys(experiment, cell, run))
+        solutions.append(trials.solutions(experiment, keys[-1], cell.sparsity))
+        samples.append(np.full(len(run), cell.samples, np.int32))
+    matrices = np.concatenate(keys), np.concatenate(samples)
+    return matrices, trials.planted(experiment, np.concatenate(solutions))
+
+
+def _verdicts(block: Block) -> tuple[np.ndarray, ...]:
+    """Search; redo in float64 what float32 leaves open; settle the rest on the host."""
+    experiment, inputs = block.experiment, problems(block)
+    recovered, decided = _search(experiment, block.shape, block.precision, inputs)
     left = np.flatnonzero(~decided)
     many = len(left) > 2 + len(decided) // 50
-    if many or (len(left) and block.shape.rows * experiment.width > _CHEAP_LP):
-        size = batch_sizes(experiment, block.retry_shape).chunk
-        for part in np.split(left, range(size, len(left), size)):
-            retried = _search(block, block.retry_shape, "float64", _pick(trials, part))
-            recovered[part], decided[part] = retried
+    costly = len(left) and block.shape.rows * experiment.width > _CHEAP_LP
+    if block.precision != "float64" and (many or costly):
+        retried = _search(experiment, block.retry_shape, "float64", _pick(inputs, left))
+        recovered[left], decided[left] = retried
     stragglers = ~decided
     for index in np.flatnonzero(stragglers):
-        (key, rows), planted = _pick(trials, index)
-        settled = last_resort.settle(experiment.matrix(key, int(rows)), planted)
+        (key, rows), planted = _pick(inputs, index)
+        settled = last_resort.settle(trials.matrix(experiment, key, int(rows)), planted)
         recovered[index], decided[index] = settled[:2]
-
-    outcomes = np.stack([np.ones_like(decided), recovered, ~decided, stragglers], axis=1)
-    runs = np.split(outcomes, np.cumsum(lengths)[:-1])
-    return [
-        (s.cell, Tally(*run.sum(axis=0).tolist())) for s, run in zip(segments, runs, strict=True)
-    ]
+    return recovered, ~decided, stragglers
 
 
-def _search(block: Block, shape: Shape, dtype: str, trials: Any) -> tuple[np.ndarray, np.ndarray]:
-    experiment = block.experiment
-    width = experiment.n if ENSEMBLES[experiment.ensemble].points else experiment.width
-    solver = DrawnCertifier(shape.capacity, dtype, experiment.ensemble, shape.rows, width)
-    return batch.solve_padded(solver, batch_sizes(experiment, shape), None, *trials)
+def _search(experiment: Experiment, shape: Shape, dtype: str, inputs: Any) -> np.ndarray:
+    """(2, trials): recovered and decided."""
+    solver, sizes = DrawnCertifier.of(experiment, shape, dtype), batch_sizes(experiment, shape)
+    chunks = (
+        _pick(inputs, slice(first, first + sizes.chunk))
+        for first in range(0, len(inputs[1].signs), sizes.chunk)
+    )
+    return np.hstack([batch.solve_padded(solver, sizes, None, *chunk) for chunk in chunks])
 
 
-def _pick(trials: Any, index: Any) -> Any:
-    return jax.tree.map(lambda leaf: leaf[index], trials)
+def _pick(inputs: Any, index: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[index], inputs)

@@ -4,10 +4,39 @@ from collections.abc import Callable
 
 import numpy as np
 
+
+def _diagonal(n: int, sparsity: int) -> np.ndarray:
+    row, column = np.triu_indices(n)
+    return row != column
+
+
+def _banded(n: int, sparsity: int) -> np.ndarray:
+    row, column = np.triu_indices(n)
+    return column - row
+
+
+def _arrowhead(n: int, sparsity: int) -> np.ndarray:
+    row, column = np.triu_indices(n)
+    return np.where(row == column, 0, n - column)
+
+
+def _block(n: int, sparsity: int) -> np.ndarray:
+    """The diagonal, then one block after another, of the smallest size that has room."""
+    row, column = np.triu_indices(n)
+    size = next(
+        k for k in range(1, n + 1) if (n // k) * k * (k + 1) + (n % k) * (n % k + 1) >= 2 * sparsity
+    )
+    return np.select([row == column, row // size == column // size], [0, 1 + row // size], n + 1)
+
+
 # (n, sparsity) -> a tier for each of the n(n+1)/2 entries. The support fills the lowest tier
 # first, and takes a random part of the last tier that it reaches.
 PATTERNS: dict[str, Callable[[int, int], np.ndarray | int]] = {
     "random": lambda n, sparsity: 0,
+    "diagonal": _diagonal,
+    "banded": _banded,
+    "arrowhead": _arrowhead,
+    "block": _block,
 }
 
 

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdfo.runtime import batch, machine
-from jaxdfo.studies.ensembles import ENSEMBLES
 from jaxdfo.studies.experiment import Cell, Experiment
 
 _MOST_SHAPES = 4
@@ -15,8 +14,9 @@ _MOST_SHAPES = 4
 # The real number plays no part, so a longer run of the same grid compiles nothing new.
 _COMPILE_SECONDS = 2.0
 _NOMINAL_TRIALS = 500
-# A CPU block is short enough for a smooth progress bar, and long enough to hide its overhead.
-_BLOCK_SECONDS = 0.15
+# Solving a trial, or drawing it on the host, costs about this many verdicts.
+_HOST_SLOWDOWN = 8
+_HOST_BLOCK_BYTES = 2**25
 
 
 class Shape(NamedTuple):
@@ -30,9 +30,10 @@ class Segment(NamedTuple):
 
 
 class Block(NamedTuple):
-    """One call of the compiled solver."""
+    """One task for a worker."""
 
     experiment: Experiment
+    precision: str  # of the search
     shape: Shape
     retry_shape: Shape  # the grid's largest, so that all retries share one compilation
     segments: tuple[Segment, ...]
@@ -40,21 +41,32 @@ class Block(NamedTuple):
 
 def is_hopeless(experiment: Experiment, cell: Cell) -> bool:
     """With more unknowns than samples, x is never the only solution."""
-    return experiment.free + cell.sparsity > cell.samples
+    unknowns = experiment.free + max(cell.sparsity, experiment.freed)
+    return unknowns > cell.samples and not experiment.measures_error
 
 
 def trial_seconds(experiment: Experiment, shape: Shape) -> float:
     """A rough cost on one core. Only its proportions matter."""
     rows, capacity = shape
-    entries = experiment.n if ENSEMBLES[experiment.ensemble].points else experiment.width
-    return 3e-5 + 1.6e-8 * rows * (rows + capacity + entries) + 1e-11 * rows**2 * (rows + capacity)
+    entries = experiment.drawn if experiment.matrix_free else experiment.width
+    verdict = 3e-5 + 1.6e-8 * rows * (rows + capacity + entries)
+    verdict += 1e-11 * rows**2 * (rows + capacity)
+    return verdict * (_HOST_SLOWDOWN if experiment.drawn_on_host else 1)
 
 
 def trial_bytes(experiment: Experiment, shape: Shape) -> int:
-    stored = 0 if ENSEMBLES[experiment.ensemble].points else experiment.width
+    stored = 0 if experiment.matrix_free else experiment.width
     return (
         8 * shape.rows * (6 * shape.rows + 4 * shape.capacity + 5 * stored)
         + (400 + 4 * shape.capacity) * experiment.width
+    )
+
+
+def require_memory(experiment: Experiment, cells: Sequence[Cell]) -> None:
+    machine.require_memory(
+        trial_bytes(experiment, covering_shape(experiment, cells)),
+        f"a trial with {experiment.size} and samples={max(cells).samples}",
+        "make it smaller",
     )
 
 
@@ -62,10 +74,18 @@ def batch_sizes(experiment: Experiment, shape: Shape) -> batch.Plan:
     return batch.plan(32 * experiment.width, trial_bytes(experiment, shape))
 
 
+def block_size(experiment: Experiment, shape: Shape, seconds: float) -> int:
+    """Trials in a block for this machine: about `seconds` of a core, or all that a GPU holds."""
+    brief = int(seconds / trial_seconds(experiment, shape))
+    if experiment.drawn_on_host:
+        return max(1, min(brief, _HOST_BLOCK_BYTES // (8 * shape.rows * experiment.width)))
+    return max(1, brief) if machine.on_cpu() else batch_sizes(experiment, shape).chunk
+
+
 def covering_shape(experiment: Experiment, cells: Sequence[Cell]) -> Shape:
     """Sizes are rounded up to whole vectors, which also lets similar grids share compilations."""
     rows = max(cell.samples for cell in cells)
-    capacity = experiment.free + max(cell.sparsity for cell in cells)
+    capacity = experiment.free + experiment.freed + max(cell.sparsity for cell in cells)
     return Shape(-(-rows // 16) * 16, -(-capacity // 8) * 8)
 
 
@@ -83,40 +103,29 @@ def choose_shapes(experiment: Experiment, cells: Sequence[Cell]) -> dict[Shape, 
             for cut in cuts[:: len(cuts) // 32 + 1]:
                 yield [*groups[:index], group[:cut], group[cut:], *groups[index + 1 :]]
 
-    groups = [sorted(cells)] if cells else []
+    groups = [sorted(cells)]
     for _ in range(_MOST_SHAPES - 1):
         groups = min([groups, *splits(groups)], key=lambda option: sum(map(seconds, option)))
     return {covering_shape(experiment, group): group for group in groups}
 
 
-def blocks(
-    experiment: Experiment,
-    shapes: Mapping[Shape, Sequence[Cell]],
-    wanted: Mapping[Cell, range],
-    workers: int,
-) -> Iterator[Block]:
+def cut(
+    shapes: Mapping[Shape, Sequence[Cell]], wanted: Mapping[Cell, range], sizes: Mapping[Shape, int]
+) -> Iterator[tuple[Shape, tuple[Segment, ...]]]:
     """Each cell's trials come in order. The shapes take turns, so they compile side by side."""
-    if not shapes:
-        return
-    largest = Shape(*map(max, zip(*shapes, strict=True)))
 
-    def of_shape(shape: Shape) -> Iterator[Block]:
-        total = sum(len(wanted[cell]) for cell in shapes[shape])
-        size = min(batch_sizes(experiment, shape).chunk, -(-total // workers))
-        if machine.on_cpu():
-            brief = int(_BLOCK_SECONDS / trial_seconds(experiment, shape))
-            size = max(1, min(size, brief, -(-total // (4 * workers))))
-        segments, room = [], size
+    def of_shape(shape: Shape) -> Iterator[tuple[Shape, tuple[Segment, ...]]]:
+        segments, room = [], sizes[shape]
         for cell in shapes[shape]:
             trials = wanted[cell]
             while trials:
                 segments.append(Segment(cell, trials[:room]))
                 trials, room = trials[room:], room - len(trials[:room])
                 if room == 0:
-                    yield Block(experiment, shape, largest, tuple(segments))
-                    segments, room = [], size
+                    yield shape, tuple(segments)
+                    segments, room = [], sizes[shape]
         if segments:
-            yield Block(experiment, shape, largest, tuple(segments))
+            yield shape, tuple(segments)
 
     for turn in itertools.zip_longest(*map(of_shape, shapes)):
         yield from filter(None, turn)

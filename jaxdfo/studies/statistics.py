@@ -20,7 +20,7 @@ class Transition(NamedTuple):
     high: Any
 
 
-def wilson(successes: np.ndarray, trials: np.ndarray, confidence: float) -> Interval:
+def wilson(successes: Any, trials: Any, confidence: float) -> Interval:
     """Wilson's score interval. With no trials it is the whole of [0, 1]."""
     z = ndtri((1 + confidence) / 2)
     spread = z * np.sqrt(successes * (trials - successes) / np.maximum(trials, 1) + z * z / 4)

@@ -13,22 +13,28 @@ import zlib
 from collections.abc import Iterator, Mapping
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from jaxdfo.runtime import checks
-from jaxdfo.runtime.files import exclusively, write_atomically
+from jaxdfo.runtime.files import exclusively, remove_partial_writes, write_atomically
 from jaxdfo.studies import statistics
-from jaxdfo.studies.experiment import Cell, Experiment
-from jaxdfo.studies.judging import Tally
+from jaxdfo.studies.experiment import Cell, Experiment, Tally
 from jaxdfo.studies.threefry import GENERATOR
 from jaxdfo.version import VERSION
 
 FORMAT_VERSION = 1
 RECORD, TABLE, PICTURE = "study.json", "results.csv", "transition.png"
 _COUNTS = ("n", "samples", "sparsity", "trials", "successes", "undecided")
+_FIELDS = [field.name for field in dataclasses.fields(Experiment) if field.compare]
 
 
-def read(folder: Path) -> tuple[Experiment, dict[Cell, Tally]]:
+class Record(NamedTuple):
+    experiment: Experiment
+    request: Mapping[str, Any]  # what the latest run asked for
+    tallies: dict[Cell, Tally]
+
+
+def read(folder: Path) -> Record:
     path = folder / RECORD
     if not path.is_file():
         reason = f"it has no {RECORD}" if folder.is_dir() else "it is not a folder"
@@ -41,17 +47,17 @@ def read(folder: Path) -> tuple[Experiment, dict[Cell, Tally]]:
     if format_version > FORMAT_VERSION:
         raise ValueError(f"{path} has format {format_version}, from a newer jaxdfo: upgrade")
     with _damage_in(path, "restore it from a copy, or use another folder"):
-        experiment, tallies = _decode(record)
+        stored = _decode(record)
     if table is not None:
         with _damage_in(folder / TABLE, f"move it away, and a sweep rewrites it from {RECORD}"):
-            _check_table(table, experiment, tallies)
-    return experiment, tallies
+            _check_table(table, stored.experiment, stored.tallies)
+    return stored
 
 
 @contextlib.contextmanager
-def claim(folder: Path, experiment: Experiment) -> Iterator[dict[Cell, Tally]]:
+def claim(folder: Path, experiment: Experiment) -> Iterator[Record]:
     """Lock the folder for one run, and give the counts that it holds already."""
-    _stored(folder, experiment)  # before the lock, so that a refusal leaves no trace
+    stored_in(folder, experiment)  # before the lock, so that a refusal leaves no trace
     with contextlib.ExitStack() as stack:
         try:
             folder.mkdir(parents=True, exist_ok=True)
@@ -59,14 +65,16 @@ def claim(folder: Path, experiment: Experiment) -> Iterator[dict[Cell, Tally]]:
         except OSError as error:
             reason = "it is a file" if folder.is_file() else error.strerror
             raise ValueError(f"cannot write to the folder {folder}: {reason}") from error
-        yield _stored(folder, experiment)
+        for name in (RECORD, TABLE, PICTURE):
+            remove_partial_writes(folder / name)
+        yield stored_in(folder, experiment)
 
 
-def write(
-    folder: Path, experiment: Experiment, request: Mapping[str, Any], tallies: Mapping[Cell, Tally]
-) -> None:
-    cells = [cell._asdict() | tally._asdict() for cell, tally in sorted(tallies.items())]
-    definition = dataclasses.asdict(experiment)
+def write(folder: Path, stored: Record) -> None:
+    experiment, request, tallies = stored
+    fields = Cell._fields + Tally._fields[: None if experiment.measures_error else -1]
+    cells = [dict(zip(fields, c + t, strict=False)) for c, t in sorted(tallies.items())]
+    definition = experiment.definition()
     record = {
         "format_version": FORMAT_VERSION,
         "generator": GENERATOR,
@@ -91,14 +99,19 @@ def table_rows(experiment: Experiment, tallies: Mapping[Cell, Tally]) -> list[di
     for cell, tally in tallies.items():
         low, high = statistics.wilson(tally.successes, tally.trials, 0.95)
         rate = round(tally.successes / tally.trials, 6) if tally.trials else None
-        row = dict(zip(_COUNTS, (experiment.n, *cell, *tally[:3]), strict=True))
-        rows.append(
-            row | {"rate": rate, "low": round(float(low), 6), "high": round(float(high), 6)}
-        )
+        row: dict[str, Any] = dict(zip(_COUNTS, (experiment.n, *cell, *tally[:3]), strict=True))
+        row |= {"rate": rate, "low": round(float(low), 6), "high": round(float(high), 6)}
+        if experiment.columns:
+            row["columns"] = experiment.columns
+        if experiment.measures_error:
+            error = (tally.squared_error / tally.trials) ** 0.5 if tally.trials else None
+            row |= {"noise": experiment.noise, "error": error}
+        rows.append(row)
     return rows
 
 
-def _stored(folder: Path, experiment: Experiment) -> dict[Cell, Tally]:
+def stored_in(folder: Path, experiment: Experiment) -> Record:
+    """What the folder holds of this experiment. A folder with anything else is refused."""
     if not (folder / RECORD).exists():
         for name in (TABLE, PICTURE):
             if (folder / name).exists():
@@ -106,31 +119,34 @@ def _stored(folder: Path, experiment: Experiment) -> dict[Cell, Tally]:
                     f"{folder} holds a {name} but no {RECORD}, so it is not this study's: "
                     "use another folder"
                 )
-        return {}
-    stored, tallies = read(folder)
-    theirs, ours = dataclasses.asdict(stored), dataclasses.asdict(experiment)
-    differences = [f"{k}={theirs[k]!r}, not {ours[k]!r}" for k in ours if ours[k] != theirs[k]]
+        return Record(experiment, {}, {})
+    stored = read(folder)
+    pairs = {
+        name: (getattr(stored.experiment, name), getattr(experiment, name)) for name in _FIELDS
+    }
+    differences = [f"{name}={a!r}, not {b!r}" for name, (a, b) in pairs.items() if a != b]
     if differences:
         raise ValueError(
             f"{folder} holds another study, with {'; '.join(differences)}: use another folder"
         )
-    return tallies
+    return stored._replace(experiment=experiment)
 
 
 def _checksum(definition: Mapping[str, Any], cells: Any) -> int:
     return zlib.crc32(json.dumps([definition, cells], sort_keys=True).encode())
 
 
-def _decode(record: Any) -> tuple[Experiment, dict[Cell, Tally]]:
+def _decode(record: Any) -> Record:
     if record["generator"] != GENERATOR:
         raise ValueError(f"its generator {record['generator']!r} is unknown")
-    definition = {f.name: record["request"][f.name] for f in dataclasses.fields(Experiment)}
+    request = dict(record["request"])
+    definition = {name: request.pop(name) for name in _FIELDS if name in request}
     if record["checksum"] != _checksum(definition, record["cells"]):
         raise ValueError("its contents do not match its checksum")
-    return Experiment(**definition), {
-        Cell(*(cell[name] for name in Cell._fields)): Tally(*(cell[name] for name in Tally._fields))
-        for cell in record["cells"]
+    tallies = {
+        Cell(cell.pop("samples"), cell.pop("sparsity")): Tally(**cell) for cell in record["cells"]
     }
+    return Record(Experiment(**definition), request, tallies)
 
 
 def _check_table(table: bytes, experiment: Experiment, tallies: Mapping[Cell, Tally]) -> None:
@@ -139,11 +155,11 @@ def _check_table(table: bytes, experiment: Experiment, tallies: Mapping[Cell, Ta
     if not rows:
         raise ValueError("it has no rows")
     for line, row in enumerate(rows, start=2):
-        n, samples, sparsity, trials, successes, _ = (int(row[name]) for name in _COUNTS)
+        samples, sparsity, trials, successes, _ = (int(row[name]) for name in _COUNTS[1:])
         tally = tallies.get(Cell(samples, sparsity))
         if not (
             tally is not None
-            and n == experiment.n
+            and row["n"] == str(experiment.n or "")
             and 0 <= tally.successes - successes <= tally.trials - trials
         ):
             raise ValueError(f"line {line} disagrees with {RECORD}")

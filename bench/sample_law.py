@@ -1,0 +1,113 @@
+"""The study behind `samples_needed`.
+
+python -m bench.sample_law measure FOLDER    run the study, and rewrite sample_law.csv
+python -m bench.sample_law fit               fit the law's constants to sample_law.csv
+python -m bench.sample_law check             try the law on cells that it was not fitted to
+"""
+
+import argparse
+import csv
+from pathlib import Path
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.special import log_ndtr
+
+import jaxdfo
+from bench.common import markdown_table
+from jaxdfo.sample_law import Law, gaussian_moments
+from jaxdfo.studies.experiment import Cell, Experiment, Tally
+from jaxdfo.studies.ledger import open_ledger
+from jaxdfo.studies.running import Execution, run_trials
+
+COUNTS = Path(__file__).with_suffix(".csv")
+TRIALS = {5: 6000, 6: 6000, 8: 6000, 10: 3500, 12: 2000, 15: 1200, 20: 600, 25: 300, 30: 200}
+TRIALS |= {40: 100, 50: 60, 60: 50}
+SPARSITIES = (1, 2, 3, 5, 8, 12, 20, 30, 45, 70, 100, 150, 220)
+# Where the cells lie, in widths of the Gaussian transition. Most are where users ask: high up.
+SCORES = (-1, 0, 1, 1.5, 2, 2.5)
+# n: (sparsities, trials). None of these n is in the study.
+UNSEEN = {
+    7: ((1, 4, 10, 16), 4000),
+    11: ((2, 6, 15, 33), 4000),
+    18: ((1, 10, 35, 90), 2000),
+    28: ((4, 25, 55), 1000),
+    45: ((10, 60), 600),
+}
+
+
+def cells_for(n: int) -> list[Cell]:
+    entries, free, cells = n * (n + 1) // 2, n + 1, set()
+    for h in SPARSITIES:
+        if h <= min(0.8 * entries, (8 if n <= 25 else 4) * n):
+            centre, width = gaussian_moments(entries, free, h)
+            samples = (round(centre + z * width) for z in SCORES)
+            cells |= {Cell(p, h) for p in samples if free + h <= p < free + entries}
+    return sorted(cells)
+
+
+def run(n: int, cells: list[Cell], trials: int, seed: int, out: Path | None) -> dict[Cell, Tally]:
+    """Like `sweep`, on cells that do not form a grid."""
+    with open_ledger(Experiment.checked(n, seed=seed), out) as ledger:
+        run_trials(ledger, dict.fromkeys(cells, trials), Execution.checked(None, "float32", None))
+    return {cell: ledger.tallies[cell] for cell in cells}
+
+
+def measure(folder: Path) -> None:
+    rows = [
+        [n, *cell, *tally[:3]]
+        for n, trials in TRIALS.items()
+        for cell, tally in run(n, cells_for(n), trials, 1, folder / f"n{n}").items()
+    ]
+    with open(COUNTS, "w", newline="") as file:
+        header = ["n", "samples", "sparsity", "trials", "successes", "undecided"]
+        csv.writer(file, lineterminator="\n").writerows([header, *rows])
+    print(f"{sum(row[3] for row in rows):,} trials in {len(rows)} cells: {COUNTS.name}")
+
+
+def fit() -> Law:
+    """Maximum likelihood, with no cell counting for more than 300 trials: small n would rule."""
+    n, samples, sparsity, trials, successes, _ = np.loadtxt(
+        COUNTS, int, delimiter=",", skiprows=1
+    ).T
+    moments = [
+        gaussian_moments(k * (k + 1) // 2, k + 1, h) for k, h in zip(n, sparsity, strict=True)
+    ]
+    centre, width = np.array(moments).T
+    weight = np.minimum(300 / trials, 1)
+
+    def deviance(constants: np.ndarray) -> float:
+        score = Law(*constants).score(samples, centre, width)
+        return -weight @ (successes * log_ndtr(score) + (trials - successes) * log_ndtr(-score))
+
+    start = [0.0, 0.0, 1.0, 0.0]
+    best = minimize(deviance, start, method="Nelder-Mead", options={"maxiter": 4000}).x
+    return Law(*best.round(3).tolist())
+
+
+def check() -> None:
+    rows: list[list] = [["n", "h", "samples_needed", "success", "trials"]]
+    for n, (sparsities, trials) in UNSEEN.items():
+        cells = [Cell(jaxdfo.samples_needed(n, h, 0.95), h) for h in sparsities]
+        tallies = run(n, cells, trials, 2, None).values()
+        rates = [f"{tally.successes / trials:.3f}" for tally in tallies]
+        columns = sparsities, [cell.samples for cell in cells], rates
+        rows.append([n, *(", ".join(map(str, column)) for column in columns), trials])
+    print(markdown_table(rows))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(usage=__doc__)
+    parser.add_argument("step", choices=["measure", "fit", "check"])
+    parser.add_argument("folder", nargs="?", type=Path, default=Path("jaxdfo-study-law"))
+    arguments = parser.parse_args()
+    if arguments.step == "measure":
+        measure(arguments.folder)
+    elif arguments.step == "fit":
+        print(fit())
+    else:
+        check()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,34 @@
+"""Find the samples that reach one success rate, with the trials spent near it."""
+
+import argparse
+
+import jaxdfo
+from jaxdfo.cli import output, study_report
+from jaxdfo.cli.study_options import add_options, add_size, study_options
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_size(parser)
+    add = parser.add_argument
+    add("--probability", type=float, default=0.5, help="the success rate (default: 0.5)")
+    add("--within", type=float, default=0.5, help="half the interval, in samples (default: 0.5)")
+    add("--max-trials", type=int, default=100_000, help="for each sparsity (default: 100000)")
+    add_options(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    goal = {name: getattr(arguments, name) for name in ("probability", "within", "max_trials")}
+    with study_options(arguments) as options:
+        study = jaxdfo.find_threshold(**goal, **options)
+    _, low, high = study.transition(arguments.probability)
+    if (missed := study.sparsity[~(high - low <= 2 * arguments.within)]).size:
+        output.note(
+            f"The search ended short of --within {arguments.within:g} for h = "
+            f"{', '.join(map(str, missed))}: the rate is never reached, jumps, or needs a "
+            "larger --max-trials."
+        )
+    if arguments.json:
+        study_report.print_json(study, options["out"], [arguments.probability])
+    else:
+        print(f"{study._experiment.title()}\n")
+        study_report.print_transitions(study, options["out"], [arguments.probability])

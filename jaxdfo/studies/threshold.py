@@ -1,0 +1,140 @@
+"""Find a transition by spending the trials near it, round by round."""
+
+import math
+import os
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from jaxdfo.runtime import checks
+from jaxdfo.studies import grid, planning, statistics
+from jaxdfo.studies.experiment import LARGEST_COUNT, Cell, Experiment, Tally
+from jaxdfo.studies.ledger import open_ledger
+from jaxdfo.studies.running import Execution, run_trials
+from jaxdfo.studies.study import Study
+
+# Trials in each cell while the transition is still being looked for.
+_SCOUTS = 24
+# A round's two cells lie this many widths of the transition from its estimate. Nearer tells more
+# about the position, and less about the slope that the interval needs.
+_SPREAD = 0.4
+# A jump from none to all between neighbouring cells is believed after this many trials in each.
+_STEP_TRIALS = 200
+
+
+class _Goal(NamedTuple):
+    probability: float
+    within: float
+    max_trials: int
+
+
+def find_threshold(
+    n: int | None = None,
+    sparsity: int | Iterable[int] | None = None,
+    probability: float = 0.5,
+    *,
+    within: float = 0.5,
+    max_trials: int = 100_000,
+    out: str | os.PathLike | None = None,
+    client: Any = None,
+    precision: str = "float32",
+    progress: bool | None = None,
+    **options: Any,
+) -> Study:
+    """Find the samples that succeed with `probability`, in far fewer trials than a grid takes.
+
+    Read the answer from `.transition(probability)` of the result. Its cells have unequal numbers
+    of trials, and say little about other probabilities.
+
+    Args:
+        within: Stop when the 95% interval is at most twice this many samples wide.
+        max_trials: Or when one sparsity has had this many trials.
+        options: Like the other arguments, as in `sweep`.
+
+    >>> study = find_threshold(6, sparsity=3, within=1)
+    >>> samples, low, high = study.transition()
+    >>> bool(14 < low[0] < samples[0] < high[0] <= low[0] + 2)
+    True
+    """
+    experiment = Experiment.checked(n, **options)
+    goal = _Goal(
+        checks.probability("probability", probability),
+        checks.positive("within", within),
+        checks.integer("max_trials", max_trials, 1, LARGEST_COUNT),
+    )
+    sparsity = grid.sparsities(experiment, sparsity)
+    execution = Execution.checked(client, precision, progress)
+    expected = Cell(_guesses(experiment, max(sparsity), goal)[-1], max(sparsity))
+    execution.runner.ask(planning.require_memory, experiment, [expected])
+
+    def next_round(tallies: Mapping[Cell, Tally]) -> dict[Cell, int]:
+        rounds = (_next_cells(experiment, h, tallies, goal) for h in sparsity)
+        return {cell: trials for cells in rounds for cell, trials in cells.items()}
+
+    with open_ledger(experiment, out) as ledger:
+        # An interrupted round is finished first, so that a resumed search decides as it would have.
+        targets = {Cell(p, h): trials for p, h, trials in ledger.request.get("round", ())}
+        while targets := targets or next_round(ledger.tallies):
+            rows = [[*cell, trials] for cell, trials in targets.items()]
+            ledger.request = {"sparsity": sparsity, **goal._asdict(), "round": rows}
+            run_trials(ledger, targets, execution)
+            targets = {}
+    samples = sorted({cell.samples for cell in ledger.tallies if cell.sparsity in sparsity})
+    return Study(experiment, samples, sparsity, ledger.tallies)
+
+
+def _guesses(experiment: Experiment, sparsity: int, goal: _Goal) -> list[int]:
+    centre, width = experiment.gaussian_moments(sparsity)
+    scores = ndtri(goal.probability) + np.array([-1.5, 0, 1.5])
+    return sorted({max(1, round(centre + max(width, 1) * z)) for z in scores})
+
+
+def _next_cells(
+    experiment: Experiment, sparsity: int, tallies: Mapping[Cell, Tally], goal: _Goal
+) -> dict[Cell, int]:
+    """The number of trials to bring each cell up to; nothing once the search is over."""
+    seen = {c.samples: t for c, t in sorted(tallies.items()) if c.sparsity == sparsity and t.trials}
+    spent = sum(tally.trials for tally in seen.values())
+    places, more = _plan(experiment, sparsity, seen, goal)
+    more = min(more, goal.max_trials - spent)
+    return {
+        Cell(p, sparsity): seen.get(p, Tally()).trials + share
+        for index, p in enumerate(places)
+        if (share := len(range(index, more, len(places))))
+    }
+
+
+def _plan(
+    experiment: Experiment, sparsity: int, seen: Mapping[int, Tally], goal: _Goal
+) -> tuple[list[int], int]:
+    """Where to go next, and how many trials to share among those places."""
+    if not seen:
+        places = _guesses(experiment, sparsity, goal)
+        return places, _SCOUTS * len(places)
+    samples = np.array(list(seen))
+    trials, successes = np.array([tally[:2] for tally in seen.values()]).T
+    spent, first, last = int(trials.sum()), int(samples[0]), int(samples[-1])
+    middle, low, high = statistics.fit_transition(
+        samples, successes, trials, goal.probability, 0.95
+    )
+    if math.isnan(middle):  # not bracketed yet, so reach out as far again
+        reach, most = max(last - first, 2), 2 * experiment.width
+        if successes.sum() < goal.probability * spent:
+            return ([min(last + reach, most)], _SCOUTS) if last < most else ([], 0)
+        return ([max(first - reach, 1)], _SCOUTS) if first > 1 else ([], 0)
+    if high - low <= 2 * goal.within or _is_a_step(seen, middle):
+        return [], 0
+    half = min(high - low, last - first) / 2
+    gap = max(_SPREAD * experiment.gaussian_moments(sparsity)[1], half / 3, 0.5)
+    below = max(round(middle - gap), 1)
+    # An interval narrows with the root of the trials. Early estimates are rough, so at most double.
+    growth = min(max((half / goal.within) ** 2 - 1, 0.1), 1)
+    return [below, max(round(middle + gap), below + 1)], math.ceil(growth * spent)
+
+
+def _is_a_step(seen: Mapping[int, Tally], middle: float) -> bool:
+    below, above = (seen.get(math.floor(middle) + side, Tally()) for side in (0, 1))
+    certain = min(below.trials, above.trials) >= _STEP_TRIALS
+    return certain and below.successes == 0 and above.successes == above.trials

@@ -1,0 +1,132 @@
+"""Draw a trial's matrix, solution and noise from its key, in NumPy."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxdfo.kernels import basis as bases
+from jaxdfo.kernels.l1.proofs import Planted
+from jaxdfo.runtime import checks, machine
+from jaxdfo.studies import ensembles, threefry
+from jaxdfo.studies.experiment import LARGEST_COUNT, Cell, Experiment
+from jaxdfo.studies.patterns import PATTERNS, choose_support
+
+# The counter rows of what is not the matrix.
+_SUPPORT, _VALUES, _FREE_VALUES, _NOISE = (2**32 - stream for stream in (1, 2, 3, 4))
+
+
+class Trial(NamedTuple):
+    """One problem of a study: is `x` the only solution of `recover(A, A @ x, free=free)`?"""
+
+    A: np.ndarray
+    x: np.ndarray
+    free: int
+
+
+class NoisyTrial(NamedTuple):
+    """How near is `x` to the solution of `recover(A, b, free=free, max_residual=max_residual)`?"""
+
+    A: np.ndarray
+    x: np.ndarray
+    free: int
+    b: np.ndarray
+    max_residual: float
+
+
+def draw_trial(
+    n: int | None,
+    samples: int,
+    sparsity: int,
+    trial: int,
+    *,
+    ensemble: str | ensembles.Generator = "psi",
+    pattern: str = "random",
+    seed: int = 0,
+    columns: int | None = None,
+    basis: str = "psi",
+    free_diagonal: bool = False,
+    noise: float = 0.0,
+) -> Any:
+    """The very problem that `sweep` judges as trial number `trial` of a cell, counting from 0.
+
+    It depends on these arguments alone, so another solver can check any verdict of any study.
+    They mean what they do in `sweep`.
+
+    Returns:
+        `Trial(A, x, free)`. With `free_diagonal`, the squares' columns are moved to the front of
+        the free ones. With `noise`, two more fields follow: `b` and `max_residual`.
+
+    >>> A, x, free = draw_trial(n=4, samples=12, sparsity=2, trial=0)
+    >>> A.shape, free, int((x[:-free] != 0).sum())
+    ((12, 15), 5, 2)
+    """
+    variant = {"columns": columns, "basis": basis, "free_diagonal": free_diagonal, "noise": noise}
+    experiment = Experiment.checked(n, ensemble=ensemble, pattern=pattern, seed=seed, **variant)
+    cell = Cell(
+        checks.integer("samples", samples, 1, LARGEST_COUNT), checks.integer("sparsity", sparsity)
+    )
+    experiment.check_sparsity(cell.sparsity)
+    trial = checks.integer("trial", trial, 0, LARGEST_COUNT)
+    size = 32 * (cell.samples + 8) * experiment.width
+    what = f"a trial with {experiment.size} and samples={samples}"
+    machine.require_memory(size, what, "make it smaller")
+    drawn = draw(experiment, cell, trial)
+    return drawn if experiment.noise else Trial(*drawn[:3])
+
+
+def draw(experiment: Experiment, cell: Cell, trial: int) -> NoisyTrial:
+    key = keys(experiment, cell, range(trial, trial + 1))
+    A, x = matrix(experiment, key[0], cell.samples), solutions(experiment, key, cell.sparsity)[0]
+    if experiment.n and experiment.basis == "canonical":  # the same function, in that basis
+        _, _, scale, offset = map(np.array, bases.tables(experiment.n, "psi")[:4])
+        x[-1] -= offset @ x
+        x *= scale / bases.tables(experiment.n, "canonical")[2]
+    errors = threefry.normal(threefry.bits(key[0], [_NOISE], cell.samples))[0]
+    # The mean of the squared noise plus two standard deviations: x is feasible 19 times in 20.
+    allowed = experiment.noise * math.sqrt(cell.samples + 2 * math.sqrt(2 * cell.samples))
+    order = np.argsort(~_penalised(experiment), kind="stable")
+    free = experiment.free + experiment.freed
+    return NoisyTrial(A[:, order], x[order], free, A @ x + experiment.noise * errors, allowed)
+
+
+def keys(experiment: Experiment, cell: Cell, trials: range) -> np.ndarray:
+    """The ensemble and the way of solving play no part, so that studies can be compared."""
+    size = experiment.n or LARGEST_COUNT + experiment.width
+    return threefry.trial_keys(experiment.seed, size, *cell, np.arange(trials.start, trials.stop))
+
+
+def solutions(experiment: Experiment, keys: np.ndarray, sparsity: int) -> np.ndarray:
+    """(trials, q): standard normal on the support and on the free columns."""
+    words = threefry.bits(keys, [_SUPPORT], experiment.sparse)[:, 0]
+    tiers = PATTERNS[experiment.pattern](experiment.n or 0, sparsity)
+    support = choose_support(words, tiers, sparsity)
+    sparse = np.zeros(support.shape)
+    sparse[support] = threefry.normal(threefry.bits(keys, [_VALUES], sparsity)).ravel()
+    dense = threefry.normal(threefry.bits(keys, [_FREE_VALUES], experiment.free))[:, 0]
+    return np.hstack([sparse, dense])
+
+
+def planted(experiment: Experiment, solutions: np.ndarray) -> Planted:
+    penalised = _penalised(experiment)
+    signs = (np.sign(solutions) * penalised).astype(np.int8)
+    return Planted(signs, (signs != 0) | ~penalised)
+
+
+def matrix(experiment: Experiment, key: np.ndarray, samples: int) -> np.ndarray:
+    if experiment.generator is not None:
+        return ensembles.generate(experiment.generator, key, samples, experiment.width)
+    entries = ensembles.ENSEMBLES[experiment.ensemble].entries(key, samples, experiment.drawn)
+    if not experiment.has_points:
+        return entries
+    # Not the compiled `psi_matrix`, whose last digit may depend on the compiler.
+    first, second, scale, offset = bases.tables(experiment.drawn, experiment.basis)[:4]
+    lifted = np.hstack([entries, np.ones((samples, 1))])
+    return np.array(scale) * lifted[:, first] * lifted[:, second] - offset
+
+
+def _penalised(experiment: Experiment) -> np.ndarray:
+    penalised = np.arange(experiment.width) < experiment.sparse
+    row, column = np.triu_indices(experiment.freed)
+    penalised[np.flatnonzero(row == column)] = False
+    return penalised
