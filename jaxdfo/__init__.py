@@ -5,6 +5,7 @@ The names below are the whole public interface. The modules that define them are
 
 from jaxdfo.bases import canonical_matrix, psi_matrix
 from jaxdfo.models.quadratic import Quadratic
+from jaxdfo.optimize.step import trust_region_step
 from jaxdfo.recovery.certify import Verdict, certify
 from jaxdfo.sample_law import samples_needed
 from jaxdfo.studies.comparison import plot_comparison
@@ -28,4 +29,5 @@ __all__ = [
     "psi_matrix",
     "samples_needed",
     "sweep",
+    "trust_region_step",
 ]
