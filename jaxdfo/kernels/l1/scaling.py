@@ -29,16 +29,15 @@ def equilibrate(A: Array, weights: Array, *, each_row: bool) -> Scaled:
     """
     free = weights == 0
     columns = 1 / or_one(weights)
-
-    def row_factors(matrix: Array) -> Array:
-        sizes = lengths(matrix, axis=1)
-        largest = or_one(jnp.max(sizes, initial=0))
-        return 1 / jnp.where((sizes > 0) & each_row, sizes, largest)
+    weighted = A * columns
+    peaks = jnp.max(jnp.abs(weighted), axis=1)
+    peaks = jnp.where((peaks > 0) & each_row, peaks, or_one(jnp.max(peaks)))
+    squares = (weighted * (1 / peaks)[:, None]) ** 2
 
     # A free column may have any length, so it gets that of the others, and cannot drown them.
-    rows = row_factors(A * jnp.where(free & ~free.all(), 0, columns))
-    sizes = lengths(A * columns * rows[:, None], axis=0)
+    sizes = jnp.sqrt(jnp.sum(squares, axis=0))
     typical = jnp.sum(sizes * ~free) / or_one(jnp.sum(~free)).astype(A.dtype)
-    columns = jnp.where(free, or_one(typical) / or_one(sizes), columns)
-    rows = row_factors(A * columns)
-    return Scaled(A * columns * rows[:, None], rows, columns)
+    stretch = jnp.where(free, or_one(typical) / or_one(sizes), 1)
+    sizes = jnp.sqrt(squares @ stretch**2)
+    rows = 1 / (peaks * jnp.where((sizes > 0) & each_row, sizes, or_one(jnp.max(sizes))))
+    return Scaled(weighted * stretch * rows[:, None], rows, columns * stretch)

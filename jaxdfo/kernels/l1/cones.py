@@ -1,0 +1,164 @@
+"""The two cones of the interior-point method, and their Newton equations.
+
+Each holds a value u under a cap h, |u| ≤ h, and a slope g under a price t, |g| ≤ t: entry by entry
+in `Pairs`, and in the 2-norm in `Cone`. A *bounded* value has a fixed cap, as the residual has in
+a ball. Any other has a fixed price, as x has in ‖x‖₁.
+
+Linearised, complementarity gives du = offset + (diagonal + sign·vvᵀ)·dg. A direction has the type
+of the point that it moves.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdfo.kernels.linalg import norm
+
+
+def _central(size: Array, unit: Array) -> tuple[Array, Array]:
+    """The h with h² - size² = 2·unit·h, as h + size and h - size, without cancellation."""
+    head = unit + jnp.sqrt(unit**2 + size**2)
+    return head + size, 2 * unit * head / (head + size)
+
+
+class Pairs(NamedTuple):
+    primal: Array  # (2, m): (h + u) / 2 and (h - u) / 2
+    slack: Array  # (2, m): t - g and t + g
+
+    @classmethod
+    def centred(cls, u: Array, g: Array, mu: Array, level: Array, bounded: Array) -> "Pairs":
+        """Every product is mu. It keeps u where the price is 1, and g where the cap is `level`."""
+        kept = jnp.where(bounded, g, u)
+        large, small = _central(jnp.abs(kept), jnp.where(bounded, mu / level, mu))
+        both = jnp.where(kept > 0, jnp.stack([large, small]), jnp.stack([small, large]))
+        primal = jnp.where(bounded, mu / both[::-1], both / 2)
+        return cls(primal, mu / primal)
+
+    @property
+    def value(self) -> Array:
+        return self.primal[0] - self.primal[1]
+
+    @property
+    def slope(self) -> Array:
+        return (self.slack[1] - self.slack[0]) / 2
+
+    def diagonal(self, bounded: Array) -> Array:
+        up, down = self.primal / self.slack
+        return jnp.where(bounded, 4 * up * down / (up + down), up + down)
+
+    def pull(self, mu: Array, trial: "Pairs") -> Array:
+        """The primal move that, alone, would bring the products to mu after the trial's error."""
+        return (mu - trial.primal * trial.slack) / self.slack - self.primal
+
+    def offset(self, pull: Array, bounded: Array) -> Array:
+        up, down = self.primal / self.slack
+        shared = 2 * (pull[0] * down - pull[1] * up) / (up + down)
+        return jnp.where(bounded, shared, pull[0] - pull[1])
+
+    def direction(self, pull: Array, dg: Array, bounded: Array) -> "Pairs":
+        up, down = ratios = self.primal / self.slack
+        total = pull[0] + pull[1]
+        capped = jnp.stack([total - 2 * down * dg, total + 2 * up * dg]) / (up + down)
+        slack = jnp.where(bounded, capped, jnp.stack([-dg, dg]))
+        return Pairs(pull - ratios * slack, slack)
+
+    def strain(self, move: "Pairs") -> tuple[Array, Array]:
+        """One over the longest primal and dual steps that stay inside."""
+        primal, slack = (jnp.max(-d / v, initial=0) for v, d in zip(self, move, strict=True))
+        return primal, slack
+
+
+def _join(head: Array, tail: Array) -> Array:
+    return jnp.concatenate([head[None], tail])
+
+
+def _dot(a: Array, b: Array) -> Array:
+    return jnp.sum(a * b)
+
+
+def _depth(v: Array) -> Array:
+    """√(v₀² - ‖v₁‖²): zero on the cone's surface."""
+    length = norm(v[1:])
+    return jnp.sqrt((v[0] - length) * (v[0] + length))
+
+
+def _boost(w: Array, v: Array) -> Array:
+    """The hyperbolic rotation that takes the cone's axis to w, whose depth is 1."""
+    along = _dot(w[1:], v[1:])
+    return _join(w[0] * v[0] + along, v[1:] + (v[0] + along / (1 + w[0])) * w[1:])
+
+
+def _mirror(v: Array) -> Array:
+    return _join(v[0], -v[1:])
+
+
+class Scaling(NamedTuple):
+    """Nesterov and Todd's: size·boost(axis) takes the slack to `middle`, and that to the primal."""
+
+    size: Array
+    axis: Array
+    middle: Array
+
+    def rank_one(self, bounded: bool) -> tuple[Array, float]:
+        """v and its sign. The diagonal is size²."""
+        tail = self.size * 2**0.5 * self.axis[1:]
+        return (tail / jnp.sqrt(2 * self.axis[0] ** 2 - 1), -1.0) if bounded else (tail, 1.0)
+
+    def pull(self, mu: Array, trial: "Cone") -> Array:
+        primal, slack = _boost(_mirror(self.axis), trial.primal), _boost(self.axis, trial.slack)
+        head, tail = mu - _dot(primal, slack), -(primal[0] * slack[1:] + slack[0] * primal[1:])
+        middle = self.middle
+        first = (middle[0] * head - _dot(middle[1:], tail)) / _depth(middle) ** 2
+        quotient = _join(first, (tail - first * middle[1:]) / middle[0])
+        return self.size * _boost(self.axis, quotient - middle)
+
+    def offset(self, pull: Array, bounded: bool) -> Array:
+        head, tail = self.axis[0], self.axis[1:]
+        return pull[1:] - bounded * 2 * head * pull[0] / (2 * head**2 - 1) * tail
+
+    def direction(self, pull: Array, dg: Array, bounded: bool) -> "Cone":
+        head, along = self.axis[0], _dot(self.axis[1:], dg)
+        vector, sign = self.rank_one(bounded)
+        du = self.offset(pull, bounded) + self.size**2 * dg + sign * _dot(vector, dg) * vector
+        dh, dt = pull[0] + 2 * self.size**2 * head * along, jnp.zeros_like(head)
+        if bounded:
+            dh, dt = dt, dh / (self.size**2 * (2 * head**2 - 1))
+        return Cone(_join(dh, du), _join(dt, -dg))
+
+
+class Cone(NamedTuple):
+    primal: Array  # (p + 1,): (h, u)
+    slack: Array  # (p + 1,): (t, -g)
+
+    @classmethod
+    def centred(cls, u: Array, g: Array, mu: Array, level: Array, bounded: bool) -> "Cone":
+        """The product is mu. It keeps g if `level` is the cap, and u if that is the price."""
+        kept = -g if bounded else u
+        large, small = _central(norm(kept), mu / (2 * level))
+        known = _join((large + small) / 2, kept)
+        other = level * _mirror(known) / known[0]
+        return cls(other, known) if bounded else cls(known, other)
+
+    @property
+    def value(self) -> Array:
+        return self.primal[1:]
+
+    @property
+    def slope(self) -> Array:
+        return -self.slack[1:]
+
+    def scaling(self) -> Scaling:
+        primal_depth, slack_depth = _depth(self.primal), _depth(self.slack)
+        primal, slack = self.primal / primal_depth, self.slack / slack_depth
+        axis = (primal + _mirror(slack)) / jnp.sqrt(2 + 2 * _dot(primal, slack))
+        size = jnp.sqrt(primal_depth / slack_depth)
+        return Scaling(size, axis, size * _boost(axis, self.slack))
+
+    def strain(self, move: "Cone") -> tuple[Array, Array]:
+        def seen_from_axis(v: Array, d: Array) -> Array:
+            depth = _depth(v)
+            turned = _boost(_mirror(v) / depth, d) / depth
+            return norm(turned[1:]) - turned[0]
+
+        return seen_from_axis(self.primal, move.primal), seen_from_axis(self.slack, move.slack)

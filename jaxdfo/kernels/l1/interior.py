@@ -1,0 +1,174 @@
+"""Mehrotra's predictor–corrector step, for all four forms.
+
+The normal matrix is K·D·Kᵀ, plus a multiple of the identity and a rank-one term if there is a cone.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdfo.kernels.l1.cones import Cone, Pairs, Scaling
+from jaxdfo.kernels.l1.program import Point, Program, peak
+from jaxdfo.kernels.linalg import add_diagonal, inverse_cholesky, or_one
+
+# The first complementarity, as a share of the mean |x|. Smaller trusts the guess more.
+_START = 0.5
+# A step goes this share of the way to the boundary, and further as the end nears.
+_REACH = 0.99
+# The cone counts as this many pairs, which keeps it as far from its surface as they are.
+_CONE_WEIGHT = 10
+# A float32 factor is used while its condition number is about this or less.
+_ROUGH_CONDITION = 1e3
+# Roundings added to the diagonal, so that the factor exists.
+_RIDGE = 8
+# D is capped at the machine epsilon to minus this power. Lower is steadier, and biases the step.
+_STIFFNESS = 0.45
+_CAUTION = 100
+_CENTRING = 3
+_SOLVES = 2
+
+
+class Iterate(NamedTuple):
+    pairs: Pairs  # x, and r in the box form
+    cone: Cone | None  # r in the conic forms
+    y: Array
+
+
+class Path(NamedTuple):
+    iterate: Iterate
+    miss: Array  # b - apply(u)
+    slopes: Array  # adjoint(y)
+    condition: Array  # an estimate, for the last normal matrix
+
+    @property
+    def point(self) -> Point:
+        return Point(_gather(self.iterate, "value"), self.iterate.y)
+
+
+def _gather(iterate: Iterate, field: str) -> Array:
+    return jnp.concatenate([getattr(part, field) for part in iterate[:2] if part is not None])
+
+
+def _path(program: Program, iterate: Iterate, condition: Array) -> Path:
+    miss = program.target.b - program.apply(_gather(iterate, "value"))
+    return Path(iterate, miss, program.adjoint(iterate.y), condition)
+
+
+def _bounded(program: Program) -> Array:
+    return jnp.arange(program.reduction.matrix.shape[1]) >= program.count
+
+
+def start(program: Program, guess: Point) -> Path:
+    """A central point near the guess."""
+    x, r = program.split(guess.u)
+    epsilon = jnp.finfo(x.dtype).eps
+    mu = _START * jnp.maximum(jnp.sum(jnp.abs(x)) / max(len(x), 1), 0.1 * program.step)
+    level = program.target.level
+    if program.form != "penalised":
+        level = jnp.maximum(program.radius(x), 4 * epsilon)  # a ball needs an inside
+    width = program.reduction.matrix.shape[1]
+    slopes = program.adjoint(guess.y)
+    pairs = Pairs.centred(guess.u[:width], slopes[:width], mu, level, _bounded(program))
+    cone = None
+    if program.conic:
+        cone = Cone.centred(r, guess.y, _CONE_WEIGHT * mu, level, program.form == "ball")
+    return _path(program, Iterate(pairs, cone, guess.y), jnp.ones_like(mu))
+
+
+def _complementarity(iterate: Iterate) -> Array:
+    """The mean product of a variable and its slack."""
+    parts = [part for part in iterate[:2] if part is not None]
+    degree = iterate.pairs.primal.size + (iterate.cone is not None) * _CONE_WEIGHT
+    return sum(jnp.sum(part.primal * part.slack) for part in parts) / max(degree, 1)
+
+
+def _factor(
+    program: Program, diagonal: Array, scaling: Scaling | None, condition: Array
+) -> tuple[Array, Array]:
+    """The inverse Cholesky factor of the normal matrix, and an estimate of its condition."""
+    reduction, dtype = program.reduction, diagonal.dtype
+
+    def factor(matrix: Array) -> tuple[Array, Array]:
+        skipped = len(reduction.matrix) - len(matrix)
+        normal = (matrix * diagonal.astype(matrix.dtype)) @ matrix.T
+        shift = 0
+        if scaling is not None:
+            vector, sign = scaling.rank_one(program.form == "ball")
+            vector = vector[skipped:].astype(matrix.dtype)
+            normal += sign * jnp.outer(vector, vector)
+            shift = (scaling.size**2).astype(matrix.dtype)
+        sizes = jnp.diagonal(normal) + shift
+        shift += _RIDGE * jnp.finfo(matrix.dtype).eps * jnp.abs(sizes)
+        removed = reduction.removed[skipped:]
+        whiten = inverse_cholesky(add_diagonal(normal, jnp.where(removed, 1, shift))) * ~removed
+        estimate = jnp.sum(whiten**2 * sizes) / len(sizes)
+        return jnp.pad(whiten.astype(dtype), (skipped, 0)), estimate.astype(dtype)
+
+    skippable = reduction.removed[: len(reduction.matrix) - len(reduction.rough)].all()
+    rough_will_do = skippable & (condition < _ROUGH_CONDITION)
+    return lax.cond(
+        rough_will_do, lambda: factor(reduction.rough), lambda: factor(reduction.matrix)
+    )
+
+
+def advance(program: Program, path: Path) -> tuple[Path, Array, Array]:
+    """One step. Also returns by what factors the complementarity and each ratio D changed.
+
+    D grows without limit on the solution's support, and shrinks to zero off it.
+    """
+    pairs, cone, _ = iterate = path.iterate
+    bounded, in_ball = _bounded(program), program.form == "ball"
+    width, dtype = len(bounded), path.miss.dtype
+    scaling = None if cone is None else cone.scaling()
+    ratios = pairs.diagonal(bounded)
+    # A proximal term caps D, or the normal matrix would turn singular near a sparse solution.
+    stiffness = jnp.finfo(dtype).eps ** _STIFFNESS / or_one(peak(pairs.primal))
+    damping = 1 / (1 + stiffness * ratios)
+    whiten, condition = _factor(program, ratios * damping, scaling, path.condition)
+    drift = path.slopes - _gather(iterate, "slope")
+
+    def direction(mu: Array, trial: Iterate) -> Iterate:
+        pull = pairs.pull(mu, trial.pairs)
+        offset = pairs.offset(pull, bounded)
+        du = (offset + ratios * drift[:width]) * damping
+        if scaling is not None:
+            cone_pull = scaling.pull(_CONE_WEIGHT * mu, trial.cone)
+            du = jnp.concatenate([du, scaling.direction(cone_pull, drift[width:], in_ball).value])
+        dy = (whiten @ (path.miss - program.apply(du))) @ whiten
+        dg = program.adjoint(dy) + drift
+        move = pairs.direction(pull, (dg[:width] - stiffness * offset) * damping, bounded)
+        if scaling is None:
+            return Iterate(move, None, dy)
+        return Iterate(move, scaling.direction(cone_pull, dg[width:], in_ball), dy)
+
+    after = _predict_and_correct(iterate, direction)
+    growth = after.pairs.diagonal(bounded) / ratios
+    progress = _complementarity(after) / _complementarity(iterate)
+    return _path(program, after, condition), progress, growth
+
+
+def _predict_and_correct(iterate: Iterate, direction: Callable[..., Iterate]) -> Iterate:
+    mu = _complementarity(iterate)
+
+    def aim(_: Array, carry: tuple) -> tuple:
+        share, trial, _ = carry
+        move = direction(share * mu, trial)
+        after = _take(iterate, move, 1 - (1 - _REACH) * jnp.clip(_CAUTION * share, 0.01, 1))
+        return jnp.minimum(_complementarity(after) / mu, 1) ** _CENTRING, move, after
+
+    # The predictor aims at zero. The corrector allows for its error, and for how far it got.
+    first = jnp.zeros_like(mu), jax.tree.map(jnp.zeros_like, iterate), iterate
+    return lax.fori_loop(0, _SOLVES, aim, first)[2]
+
+
+def _take(iterate: Iterate, move: Iterate, reach: Array) -> Iterate:
+    strains = jnp.stack(iterate.pairs.strain(move.pairs))
+    if iterate.cone is not None and move.cone is not None:
+        strains = jnp.maximum(strains, jnp.stack(iterate.cone.strain(move.cone)))
+    primal, dual = reach / jnp.maximum(strains, reach)
+    cone = None if iterate.cone is None else Cone(primal, dual)
+    steps = Iterate(Pairs(primal, dual), cone, dual)
+    return jax.tree.map(lambda value, step, change: value + step * change, iterate, steps, move)

@@ -1,0 +1,148 @@
+"""One problem after reduction, in any of the four forms: minimise ‖x‖₁ subject to Kx + r = b.
+
+    exact       r = 0
+    ball        ‖r‖₂ ≤ level
+    box         ‖r‖∞ ≤ level, where r enters through the rotation, which a box does not survive
+    penalised   the objective gains level·‖r‖₂
+
+The iterations work on u = (x, r), or on x alone in the exact form, and on the dual y.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdfo.kernels.l1.reduction import Reduction
+from jaxdfo.kernels.linalg import norm, or_one
+
+FORMS = ("exact", "ball", "box", "penalised")
+
+# ADMM's step, as a share of the typical entry of the least-norm solution.
+_STEP = 0.3
+# Evaluating Ax - b is good to about this many roundings of its terms.
+ROUNDINGS = 8
+
+
+class Target(NamedTuple):
+    """What differs between problems with one matrix. The least-norm solution has length 1."""
+
+    b: Array  # (p,)
+    level: Array
+    rounding: Array  # of an entry of b, which may have lost a large free part
+
+
+class Point(NamedTuple):
+    u: Array
+    y: Array
+
+
+def peak(vector: Array) -> Array:
+    return jnp.max(jnp.abs(vector), initial=0)
+
+
+@dataclass(frozen=True)
+class Program:
+    form: str
+    reduction: Reduction
+    target: Target
+
+    @property
+    def conic(self) -> bool:
+        """Is the residual outside K's columns, in a second-order cone?"""
+        return self.form in ("ball", "penalised")
+
+    @property
+    def count(self) -> int:
+        """The length of x."""
+        p, width = self.reduction.matrix.shape
+        return width - p if self.form == "box" else width
+
+    @property
+    def step(self) -> float:
+        return _STEP / max(self.count, 1) ** 0.5
+
+    @property
+    def metric(self) -> Array:
+        """How readily each entry of u moves in a projection."""
+        is_x = jnp.arange(self.count + (self.form != "exact") * len(self.target.b)) < self.count
+        return jnp.where(is_x, 1, self.reduction.give)
+
+    def split(self, u: Array) -> tuple[Array, Array]:
+        return u[: self.count], u[self.count :]
+
+    def apply(self, u: Array) -> Array:
+        if not self.conic:
+            return self.reduction.matrix @ u
+        x, r = self.split(u)
+        return self.reduction.matrix @ x + r
+
+    def adjoint(self, y: Array) -> Array:
+        image = y @ self.reduction.matrix
+        return jnp.concatenate([image, y]) if self.conic else image
+
+    def multiplier(self, excess: Array) -> Array:
+        """The y for which metric·adjoint(y) is the shortest u with apply(u) = excess."""
+        inverse_gram = self.reduction.inverse_gram
+        return excess if inverse_gram is None else inverse_gram @ excess
+
+    def project(self, u: Array) -> tuple[Array, Array]:
+        """The nearest point that meets the equations, and its multiplier."""
+        y = self.multiplier(self.target.b - self.apply(u))
+        return u + self.metric * self.adjoint(y), y
+
+    def prox(self, u: Array) -> Array:
+        x, r = self.split(u)
+        if self.form == "penalised":
+            shrink = self.step * self.reduction.give * self.target.level
+            r = r * jnp.maximum(1 - shrink / or_one(norm(r)), 0)
+        else:
+            r = self.confine(r, self.radius(x))
+        return jnp.concatenate([x - x.clip(-self.step, self.step), r])
+
+    def radius(self, x: Array, share: float = 1) -> Array:
+        """The ball's radius, less a share of what rounding may add to the residual of x."""
+        rounding = self.target.rounding + ROUNDINGS * jnp.finfo(x.dtype).eps * norm(x) * (
+            self.reduction.give**0.5 if self.form == "ball" else self.reduction.give**0.5 / 2
+        )
+        return jnp.maximum(self.target.level - share * rounding, 0)
+
+    def confine(self, r: Array, radius: Array) -> Array:
+        if self.form == "box":
+            return r.clip(-radius, radius)
+        return r * jnp.minimum(radius / or_one(norm(r)), 1)
+
+    def residual(self, u: Array, miss: Array) -> Array:
+        """The r that goes with u's x, given what u misses the equations by."""
+        if self.form == "exact":
+            return miss
+        return self.split(u)[1] + (miss if self.conic else miss @ self.reduction.transform)
+
+    def size(self, r: Array) -> Array:
+        return peak(r) if self.form == "box" else norm(r)
+
+    def bounds(self, point: Point, miss: Array, slopes: Array) -> tuple[Array, Array, Array]:
+        """The objective, the dual's lower bound on it, and the residual's excess.
+
+        `miss` is b - apply(u), and `slopes` is adjoint(y).
+        """
+        level, x = self.target.level, self.split(point.u)[0]
+        on_x, on_r = self.split(slopes)
+        upper, lower = jnp.sum(jnp.abs(x)), jnp.sum(self.target.b * point.y)
+        steepest, length = peak(on_x), self.size(self.residual(point.u, miss))
+        if self.form == "penalised":
+            steepest = jnp.maximum(steepest, norm(on_r) / level)
+            return upper + level * length, lower / jnp.maximum(steepest, 1), jnp.zeros_like(upper)
+        lower -= level * (jnp.sum(jnp.abs(on_r)) if self.form == "box" else norm(on_r))
+        lower = jnp.maximum(lower, 0) / jnp.maximum(steepest, 1)
+        return upper, lower, jnp.maximum(length - level, 0)
+
+    def error(self, point: Point, miss: Array, slopes: Array) -> Array:
+        """The larger of the relative gap and the excess; infinite in place of NaN."""
+        upper, lower, excess = self.bounds(point, miss, slopes)
+        error = jnp.maximum(jnp.abs(upper - lower) / or_one(jnp.maximum(upper, lower)), excess)
+        return jnp.where(jnp.isnan(error), jnp.inf, error)
+
+    def grade(self, point: Point) -> Array:
+        return self.error(point, self.target.b - self.apply(point.u), self.adjoint(point.y))

@@ -1,0 +1,54 @@
+"""Find the independent columns of a matrix, by QR with column pivoting."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdfo.kernels.linalg import or_one
+
+
+def rank_cutoff(dtype: jnp.dtype) -> float:
+    """What is left of a vector of length 1 counts as rounding error below this."""
+    return float(jnp.finfo(dtype).eps) ** 0.8
+
+
+class Independent(NamedTuple):
+    """For a p × m matrix M and k = min(p, m): M[:, chosen] · inverse = rotation[:, :k] · kept."""
+
+    rotation: Array  # (p, p), orthogonal
+    chosen: Array  # (k,): columns, the most independent first
+    inverse: Array  # (k, k), upper triangular, and zero beyond the rank
+    kept: Array  # (k,): true up to the rank
+
+    @classmethod
+    def of(cls, matrix: Array, cutoff: Array | float) -> "Independent":
+        # A GPU has no pivoted QR of its own, and would send every matrix to the host.
+        rotation, triangle, order = lax.platform_dependent(
+            matrix, cpu=lambda m: tuple(lax.linalg.qr(m, pivoting=True)), default=greedy_qr
+        )
+        size = min(matrix.shape)
+        triangle, identity = triangle[:size, :size], jnp.eye(size, dtype=matrix.dtype)
+        kept = jnp.cumsum(jnp.abs(jnp.diagonal(triangle)) <= cutoff) == 0
+        triangle = jnp.where(kept, triangle, identity)
+        inverse = lax.linalg.triangular_solve(triangle, identity, left_side=True)
+        return cls(rotation, order[:size], inverse * kept, kept)
+
+
+def greedy_qr(matrix: Array) -> tuple[Array, Array, Array]:
+    """Pivoted QR from the unpivoted one: Gram–Schmidt chooses the order of the columns."""
+    size = min(matrix.shape)
+
+    def take_longest(step: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        rest, turn = carry
+        squares = jnp.sum(rest**2, axis=0)
+        longest = jnp.argmax(jnp.where(turn == size, squares, -1))
+        column = rest[:, longest]
+        rest -= jnp.outer(column / or_one(squares[longest]), column @ rest)
+        return rest, turn.at[longest].set(step)
+
+    unplaced = jnp.full(matrix.shape[1], size, jnp.int32)
+    _, turn = lax.fori_loop(jnp.int32(0), jnp.int32(size), take_longest, (matrix, unplaced))
+    order = jnp.argsort(turn).astype(jnp.int32)
+    rotation, triangle = lax.linalg.qr(matrix[:, order])
+    return rotation, triangle, order
