@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdfo.kernels.basis import basis_matrix, layout
+from jaxdfo.kernels.l1.solver import solve_l1
 from jaxdfo.kernels.linalg import add_diagonal, inverse_cholesky, or_one
 
 MODELS = ("l1", "frobenius")
@@ -94,7 +95,10 @@ def interpolate(offsets: Array, values: Array, used: Array, model: str, basis: s
     reduced = free.remove(quadratic)
     x = _least_norm(reduced, free.remove(b), free.left, jnp.sum(quadratic**2, axis=1).max())
     if model == "l1":
-        raise NotImplementedError
+        # The values of x in place of b: they have no linear part, and cannot be contradictory.
+        A = jnp.column_stack([quadratic, linear])
+        sparse = solve_l1(A, quadratic @ x, free=n + 1, admm=False).x[: -n - 1]
+        x = jnp.where(jnp.isfinite(sparse).all(), sparse, x)
     z = free.solve(b - quadratic @ x) * height
     hessian = symmetric(x * factors, n) * (height / length / length)
     return Derivatives(level + z[-1] / sizes[1], z[:-1] / sizes[0] / length, hessian)

@@ -5,6 +5,7 @@ import pytest
 import jaxdfo
 from jaxdfo.kernels import models
 from jaxdfo.runtime.precision import float64
+from tests.peers import highs_l1
 
 N, ROWS = 6, 24
 UPPER = np.triu_indices(N)
@@ -37,7 +38,15 @@ def test_frobenius_solves_the_linear_system_of_the_paper(dtype, tolerance):
     np.testing.assert_allclose([*model.gradient, model.value], solution[20:], atol=tolerance)
 
 
-@pytest.mark.parametrize("model", ["frobenius"])
+def test_l1_has_the_norm_that_highs_finds():
+    points, values = sample()
+    best = highs_l1(jaxdfo.canonical_matrix(points), values, free=N + 1)[: -N - 1]
+    model = interpolate(points, values, "l1")
+    np.testing.assert_allclose(model(points), values, atol=1e-9)
+    assert np.abs(model.hessian[UPPER]).sum() == pytest.approx(np.abs(best).sum(), rel=1e-8)
+
+
+@pytest.mark.parametrize("model", models.MODELS)
 class TestBothModels:
     def test_near_points_are_interpolated_beside_far_ones(self, model):
         points = sample()[0] * np.logspace(-4, 0, 20)[:, None]
