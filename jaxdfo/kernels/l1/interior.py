@@ -9,10 +9,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.linalg import cho_solve
 
 from jaxdfo.kernels.l1.cones import Cone, Pairs, Scaling
 from jaxdfo.kernels.l1.program import Point, Program, peak
-from jaxdfo.kernels.linalg import add_diagonal, inverse_cholesky, or_one
+from jaxdfo.kernels.linalg import add_diagonal, or_one, select
 
 # The first complementarity, as a share of the mean |x|. Smaller trusts the guess more.
 _START = 0.5
@@ -23,7 +24,7 @@ _CONE_WEIGHT = 10
 # A float32 factor is used while its condition number is about this or less.
 _ROUGH_CONDITION = 1e3
 # Roundings added to the diagonal, so that the factor exists.
-_RIDGE = 8
+_RIDGE = 2
 # D is capped at the machine epsilon to minus this power. Lower is steadier, and biases the step.
 _STIFFNESS = 0.45
 _CAUTION = 100
@@ -42,6 +43,7 @@ class Path(NamedTuple):
     miss: Array  # b - apply(u)
     slopes: Array  # adjoint(y)
     condition: Array  # an estimate, for the last normal matrix
+    failures: Array
 
     @property
     def point(self) -> Point:
@@ -52,9 +54,9 @@ def _gather(iterate: Iterate, field: str) -> Array:
     return jnp.concatenate([getattr(part, field) for part in iterate[:2] if part is not None])
 
 
-def _path(program: Program, iterate: Iterate, condition: Array) -> Path:
+def _path(program: Program, iterate: Iterate, condition: Array, failures: Array) -> Path:
     miss = program.target.b - program.apply(_gather(iterate, "value"))
-    return Path(iterate, miss, program.adjoint(iterate.y), condition)
+    return Path(iterate, miss, program.adjoint(iterate.y), condition, failures)
 
 
 def _bounded(program: Program) -> Array:
@@ -75,7 +77,7 @@ def start(program: Program, guess: Point) -> Path:
     cone = None
     if program.conic:
         cone = Cone.centred(r, guess.y, _CONE_WEIGHT * mu, level, program.form == "ball")
-    return _path(program, Iterate(pairs, cone, guess.y), jnp.ones_like(mu))
+    return _path(program, Iterate(pairs, cone, guess.y), jnp.ones_like(mu), jnp.zeros_like(mu))
 
 
 def _complementarity(iterate: Iterate) -> Array:
@@ -85,30 +87,27 @@ def _complementarity(iterate: Iterate) -> Array:
     return sum(jnp.sum(part.primal * part.slack) for part in parts) / max(degree, 1)
 
 
-def _factor(
-    program: Program, diagonal: Array, scaling: Scaling | None, condition: Array
-) -> tuple[Array, Array]:
-    """The inverse Cholesky factor of the normal matrix, and an estimate of its condition."""
+def _factor(program: Program, diagonal: Array, scaling: Scaling | None, path: Path) -> Array:
+    """The Cholesky factor of the normal matrix, with ones for the removed rows."""
     reduction, dtype = program.reduction, diagonal.dtype
+    ridge = _RIDGE * jnp.finfo(dtype).eps * 10.0**path.failures
 
-    def factor(matrix: Array) -> tuple[Array, Array]:
+    def factor(matrix: Array) -> Array:
         skipped = len(reduction.matrix) - len(matrix)
         normal = (matrix * diagonal.astype(matrix.dtype)) @ matrix.T
-        shift = 0
+        shift = ridge * jnp.diagonal(normal)
         if scaling is not None:
             vector, sign = scaling.rank_one(program.form == "ball")
+            shift += scaling.size**2 + ridge * vector[skipped:] ** 2
             vector = vector[skipped:].astype(matrix.dtype)
             normal += sign * jnp.outer(vector, vector)
-            shift = (scaling.size**2).astype(matrix.dtype)
-        sizes = jnp.diagonal(normal) + shift
-        shift += _RIDGE * jnp.finfo(matrix.dtype).eps * jnp.abs(sizes)
-        removed = reduction.removed[skipped:]
-        whiten = inverse_cholesky(add_diagonal(normal, jnp.where(removed, 1, shift))) * ~removed
-        estimate = jnp.sum(whiten**2 * sizes) / len(sizes)
-        return jnp.pad(whiten.astype(dtype), (skipped, 0)), estimate.astype(dtype)
+        shift = jnp.where(reduction.removed[skipped:], 1, shift).astype(matrix.dtype)
+        lower = lax.linalg.cholesky(add_diagonal(normal, shift).T, symmetrize_input=False)
+        unit = (jnp.arange(len(reduction.matrix)) < skipped).astype(dtype)
+        return add_diagonal(jnp.pad(lower.T.astype(dtype), (skipped, 0)), unit)
 
     skippable = reduction.removed[: len(reduction.matrix) - len(reduction.rough)].all()
-    rough_will_do = skippable & (condition < _ROUGH_CONDITION)
+    rough_will_do = skippable & (path.condition < _ROUGH_CONDITION) & (path.failures == 0)
     return lax.cond(
         rough_will_do, lambda: factor(reduction.rough), lambda: factor(reduction.matrix)
     )
@@ -127,7 +126,8 @@ def advance(program: Program, path: Path) -> tuple[Path, Array, Array]:
     # A proximal term caps D, or the normal matrix would turn singular near a sparse solution.
     stiffness = jnp.finfo(dtype).eps ** _STIFFNESS / or_one(peak(pairs.primal))
     damping = 1 / (1 + stiffness * ratios)
-    whiten, condition = _factor(program, ratios * damping, scaling, path.condition)
+    upper = _factor(program, ratios * damping, scaling, path)
+    live = ~program.reduction.removed
     drift = path.slopes - _gather(iterate, "slope")
 
     def direction(mu: Array, trial: Iterate) -> Iterate:
@@ -137,7 +137,7 @@ def advance(program: Program, path: Path) -> tuple[Path, Array, Array]:
         if scaling is not None:
             cone_pull = scaling.pull(_CONE_WEIGHT * mu, trial.cone)
             du = jnp.concatenate([du, scaling.direction(cone_pull, drift[width:], in_ball).value])
-        dy = (whiten @ (path.miss - program.apply(du))) @ whiten
+        dy = cho_solve((upper.T, True), (path.miss - program.apply(du)) * live)
         dg = program.adjoint(dy) + drift
         move = pairs.direction(pull, (dg[:width] - stiffness * offset) * damping, bounded)
         if scaling is None:
@@ -147,7 +147,12 @@ def advance(program: Program, path: Path) -> tuple[Path, Array, Array]:
     after = _predict_and_correct(iterate, direction)
     growth = after.pairs.diagonal(bounded) / ratios
     progress = _complementarity(after) / _complementarity(iterate)
-    return _path(program, after, condition), progress, growth
+    pivots = jnp.diagonal(upper) ** 2
+    condition = jnp.max(pivots * live) / jnp.min(jnp.where(live, pivots, jnp.inf))
+    # If the factor did not exist, stay put, and try again in full precision with a larger ridge.
+    failed = ~jnp.isfinite(progress)
+    path = _path(program, select(failed, iterate, after), condition, path.failures + failed)
+    return path, progress, growth
 
 
 def _predict_and_correct(iterate: Iterate, direction: Callable[..., Iterate]) -> Iterate:

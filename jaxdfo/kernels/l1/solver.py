@@ -15,7 +15,7 @@ from jaxdfo.kernels.l1 import interior
 from jaxdfo.kernels.l1.admm import douglas_rachford
 from jaxdfo.kernels.l1.optimality import Problem, Solution, Status, check
 from jaxdfo.kernels.l1.polish import Guess, polish
-from jaxdfo.kernels.l1.program import Point, Program, Target
+from jaxdfo.kernels.l1.program import Point, Program, peak
 from jaxdfo.kernels.l1.reduction import Reduction, reduce
 from jaxdfo.kernels.l1.translation import Translation, repair, to_program, to_user, translate
 from jaxdfo.kernels.linalg import norm, or_one, select
@@ -72,6 +72,7 @@ class L1Solver:
     form: str
     free: int
     admm: bool = True
+    max_norm: bool = False  # report the residual in it, even in the exact form
 
     def prepare(self, matrix: tuple[Array, Array | None]) -> Reduction:
         return reduce(*matrix, self.free, self.form)
@@ -110,15 +111,19 @@ class L1Solver:
             )
         else:
             turn = _interior_turn(program, state)
-        point, (_, miss, slopes, _) = turn.path.point, turn.path
-        error = program.error(point, miss, slopes)
+        point = turn.path.point
+        error = program.error(point, turn.path.miss, turn.path.slopes)
         improved = error < state.best.error
         best = select(improved, Candidate(point, error, jnp.array(False)), state.best)
         iterations = state.iterations + turn.steps
         # Within the tolerance, a few more steps may yet reveal the support and its exact zeros.
         patience = jnp.where(improved | (error > 0.1), _PATIENCE, state.patience - 1)
         patience = jnp.where(best.error <= tol, jnp.minimum(state.patience - 1, 2), patience)
-        spent = (patience <= 0) | (iterations >= state.problem.max_iterations) | jnp.isinf(error)
+        spent = (
+            (patience <= 0)
+            | (iterations >= state.problem.max_iterations)
+            | (turn.path.failures > 4)
+        )
 
         def finish_exactly() -> Candidate:
             polished = Candidate(*polish(program, turn.guess, tol), jnp.array(True))
@@ -142,6 +147,8 @@ class L1Solver:
         u = repair(program, best.point.u, best.polished & (best.error <= problem.tol))
         x, dual = to_user(program, unit, problem.b, Point(u, best.point.y))
         checked = check(self.form, reduction, problem, x, dual)
+        if self.max_norm:
+            checked = checked._replace(residual=peak(problem.b - reduction.A @ x))
         valid = self._valid(reduction, problem)
         # The reduction drops dependent rows, so a contradiction among them shows only here.
         contradictory = (self.form == "exact") & ~checked.feasible
