@@ -7,6 +7,7 @@ from jaxdfo.bases import canonical_matrix, psi_matrix
 from jaxdfo.models.quadratic import Quadratic
 from jaxdfo.optimize.step import trust_region_step
 from jaxdfo.recovery.certify import Verdict, certify
+from jaxdfo.recovery.recover import Recovery, recover
 from jaxdfo.sample_law import samples_needed
 from jaxdfo.studies.comparison import plot_comparison
 from jaxdfo.studies.study import Study
@@ -17,6 +18,7 @@ from jaxdfo.version import VERSION as __version__
 
 __all__ = [
     "Quadratic",
+    "Recovery",
     "Study",
     "Trial",
     "Verdict",
@@ -27,6 +29,7 @@ __all__ = [
     "find_threshold",
     "plot_comparison",
     "psi_matrix",
+    "recover",
     "samples_needed",
     "sweep",
     "trust_region_step",
