@@ -8,6 +8,7 @@ from jaxdfo.models.quadratic import Quadratic
 from jaxdfo.optimize.step import trust_region_step
 from jaxdfo.recovery.certify import Verdict, certify
 from jaxdfo.recovery.recover import Recovery, recover
+from jaxdfo.recovery.rip import RipConstant, rip_constant
 from jaxdfo.sample_law import samples_needed
 from jaxdfo.studies.comparison import plot_comparison
 from jaxdfo.studies.study import Study
@@ -19,6 +20,7 @@ from jaxdfo.version import VERSION as __version__
 __all__ = [
     "Quadratic",
     "Recovery",
+    "RipConstant",
     "Study",
     "Trial",
     "Verdict",
@@ -30,6 +32,7 @@ __all__ = [
     "plot_comparison",
     "psi_matrix",
     "recover",
+    "rip_constant",
     "samples_needed",
     "sweep",
     "trust_region_step",
