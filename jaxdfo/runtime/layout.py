@@ -11,7 +11,7 @@ import numpy as np
 from jaxdfo.runtime.precision import is_traced, real_array
 
 
-class _Leaf(NamedTuple):
+class Leaf(NamedTuple):
     shape: tuple[int, ...]
     dtype: np.dtype
     is_jax: bool
@@ -21,16 +21,16 @@ class Layout(NamedTuple):
     """The kind of x0: its tree, and each leaf's shape, dtype and library. It is hashable."""
 
     tree: Any
-    leaves: tuple[_Leaf, ...]
+    leaves: tuple[Leaf, ...]
 
     @classmethod
     def of(cls, x0: Any, name: str = "x0") -> "Layout":
         """Call it in the caller's precision mode, which decides what JAX's integers become."""
         arrays, tree = _flatten(name, x0)
         leaves = tuple(
-            _Leaf(array.shape, _floating(array.dtype), True)
+            Leaf(array.shape, _floating(array.dtype), True)
             if isinstance(array, jax.Array)
-            else _Leaf(array.shape, np.dtype(float), False)
+            else Leaf(array.shape, np.dtype(float), False)
             for array in arrays
         )
         layout = cls(tree, leaves)
@@ -77,6 +77,23 @@ class Layout(NamedTuple):
             vectors.append(library.broadcast_to(array.ravel(), math.prod(leaf.shape)))
         vector = library.concatenate(vectors)
         return vector.astype(float) if library is np else vector
+
+    def flatten_rows(self, xs: Any, name: str) -> np.ndarray:
+        """Shape (k, n), from one x or from a tree whose leaves have a leading axis of k."""
+        try:
+            parts = [np.asarray(real_array(name, p), float) for p in self.tree.flatten_up_to(xs)]
+        except ValueError as error:
+            raise ValueError(f"{name} must have the structure of x0: {error}") from None
+        blocks = []
+        for part, leaf in zip(parts, self.leaves, strict=True):
+            if leaf.shape not in (part.shape, part.shape[1:]) and part.shape != (0,):
+                raise ValueError(
+                    f"{name} has shape {part.shape}: give one row of shape {leaf.shape} per point"
+                )
+            blocks.append(part.reshape(-1, math.prod(leaf.shape)))
+        if len({len(block) for block in blocks}) > 1:
+            raise ValueError(f"{name} has leaves of different lengths: give one row per point")
+        return np.hstack(blocks)
 
     def unflatten(self, vector: Any) -> Any:
         """A fresh x of x0's kind. Leading axes of the vector lead in every leaf."""

@@ -1,0 +1,252 @@
+"""Checkpoints: a run in one file, as docs/checkpoints.md describes.
+
+The options and the evaluations are the truth. The core's state is only a cache: a release that
+keeps another state rebuilds it from the evaluations.
+"""
+
+import contextlib
+import hashlib
+import io
+import json
+import numbers
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdfo.optimize.methods import METHODS
+from jaxdfo.optimize.problem import Limits, Problem
+from jaxdfo.optimize.run import Asked, Log, Run
+from jaxdfo.runtime import files
+from jaxdfo.runtime.layout import Layout, Leaf
+from jaxdfo.runtime.precision import float64
+from jaxdfo.version import VERSION
+
+FORMAT = 1
+_KIND = "jaxdfo checkpoint"
+_STATE = "state"
+
+
+class Stored(NamedTuple):
+    path: Path
+    problem: Problem  # its layout has no tree if x0 held classes of the user's
+    identity: str | None  # of what else defines the function: its arguments, or a command
+    epsilon: float
+    steps: int
+    log: Log
+    pending: list[Asked]
+    state: dict[str, np.ndarray]  # empty unless this release wrote it
+
+
+def as_path(name: str, path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"{name}={path!r} is not a path: give the name of a file")
+    path = Path(path).expanduser()
+    if path.is_dir():
+        raise ValueError(f"{name}={str(path)!r} is a folder: give the name of a file")
+    if not path.parent.is_dir():
+        raise ValueError(f"{name}={str(path)!r} is in a folder that does not exist: create it")
+    return path.resolve()  # so that a function that changes directory cannot move it
+
+
+@contextlib.contextmanager
+def claimed(path: Path) -> Iterator[None]:
+    """Keep other runs away from the file."""
+    with files.exclusively(path.with_name(f".{path.name}.lock"), f"the checkpoint {path}"):
+        files.remove_partial_writes(path)
+        yield
+
+
+def fingerprint(args: tuple) -> str:
+    """A digest of the numbers and numeric arrays in `args`. Other objects cannot be compared."""
+    digest = hashlib.sha256()
+    # Lists are left out, because functions use them to collect things.
+    for leaf in jax.tree.leaves(args, lambda node: isinstance(node, list)):
+        if isinstance(leaf, numbers.Real | np.ndarray | jax.Array):
+            array = np.asarray(leaf)
+            if array.dtype.kind in "biuf":
+                digest.update(array.astype("<f8").tobytes())
+    return f"args {digest.hexdigest()[:16]}"
+
+
+def write(path: Path, run: Run, identity: str | None) -> None:
+    problem, pending, n = run.problem, run.pending, run.problem.layout.size
+    header = {
+        "kind": _KIND,
+        "format": FORMAT,
+        "written_by": VERSION,
+        "method": problem.method_name,
+        "tree": _encode_tree(problem.layout),
+        "leaves": [[leaf.shape, leaf.dtype.name, leaf.is_jax] for leaf in problem.layout.leaves],
+        "radius": problem.radius.tolist() if hasattr(problem.radius, "tolist") else problem.radius,
+        "noise": problem.noise,
+        "limits": problem.limits._asdict(),
+        "identity": identity,
+        "epsilon": run.epsilon,
+        "steps": int(run.state.steps),
+    }
+    arrays: dict[str, Any] = {
+        "header": np.frombuffer(json.dumps(header).encode(), np.uint8),
+        "x0": problem.x0,
+        "lower": problem.lower,
+        "upper": problem.upper,
+        "sparsity": np.zeros((0, 0), bool) if problem.sparsity is None else problem.sparsity,
+        "points": run.log.points,
+        "values": run.log.values,
+        "pending_points": np.reshape([asked.point for asked in pending], (len(pending), n)),
+        "pending_values": np.array([asked.value for asked in pending], float),
+        "pending_finished": np.array([asked.value is not None for asked in pending], bool),
+        "pending_overtaken": np.array([asked.overtaken for asked in pending], np.int64),
+    }
+    content = io.BytesIO()
+    np.savez(content, **arrays, **_named(run.state))
+    try:
+        files.write_atomically(path, content.getvalue())
+    except KeyboardInterrupt:
+        files.write_atomically(path, content.getvalue())
+        raise
+
+
+def read(path: Path) -> Stored:
+    content = path.read_bytes()
+    try:
+        if not content.startswith(b"PK"):
+            raise ValueError("it is not a .npz archive")
+        with np.load(io.BytesIO(content), allow_pickle=False) as archive:
+            if archive.zip.testzip() is not None:
+                raise ValueError("a checksum is wrong")
+            arrays = dict(archive)
+        header = json.loads(arrays["header"].tobytes())
+        if header["kind"] != _KIND:
+            raise ValueError(f"it is a {header['kind']}")
+        if header["format"] <= FORMAT:
+            return _decode(path, header, arrays)
+    except Exception as error:  # zipfile, NumPy and JSON have a dozen kinds between them
+        reason = f"{error} is missing" if isinstance(error, KeyError) else error
+        raise ValueError(
+            f"{path} is damaged, or is not a jaxdfo checkpoint ({reason}). It was left untouched: "
+            "restore a copy, or choose another file"
+        ) from None
+    raise ValueError(
+        f"{path} is a checkpoint of format {header['format']}, and this version of jaxdfo reads "
+        f"up to format {FORMAT}: upgrade jaxdfo"
+    )
+
+
+def resume(stored: Stored, problem: Problem, identity: str | None) -> Run:
+    """The stored run, under the limits of `problem`, which must otherwise be the same."""
+    if difference := _difference(stored, problem, identity):
+        raise ValueError(
+            f"{stored.path} is the checkpoint of another problem: {difference}. It was left "
+            "untouched: repeat that problem's options, or choose another file"
+        )
+    run = Run(problem)
+    run.allow_for(stored.epsilon)
+    with float64():
+        blank = run.with_room(stored.log.count)
+        expected = _named(blank)
+        if _signature(expected) == _signature(stored.state):
+            leaves = [jnp.asarray(stored.state[name]) for name in expected]
+            run.adopt(jax.tree.structure(blank).unflatten(leaves))
+            run.log = stored.log
+        else:
+            for point, value in zip(stored.log.points, stored.log.values, strict=True):
+                run.tell(point, value)
+            run.adopt(run.state._replace(steps=jnp.asarray(np.int32(stored.steps))))
+    run.pending = stored.pending
+    return run
+
+
+def _named(state: Any) -> dict[str, Any]:
+    leaves = jax.tree.flatten_with_path(state)[0]
+    return {_STATE + jax.tree_util.keystr(path): leaf for path, leaf in leaves}
+
+
+def _signature(arrays: dict[str, Any]) -> dict[str, Any]:
+    return {name: (array.shape, array.dtype) for name, array in arrays.items()}
+
+
+def _decode(path: Path, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Stored:
+    leaves = tuple(Leaf(tuple(s), jnp.dtype(kind), is_jax) for s, kind, is_jax in header["leaves"])
+    tree = None if header["tree"] is None else jax.tree.structure(_decode_tree(header["tree"]))
+    layout = Layout(tree, leaves)
+    n, radius = layout.size, header["radius"]
+    if header["method"] not in METHODS:
+        raise ValueError(f"its method, {header['method']}, is unknown")
+    problem = Problem(
+        layout,
+        header["method"],
+        *(arrays[name].reshape(n) for name in ("x0", "lower", "upper")),
+        np.reshape(radius, n) if isinstance(radius, list) else radius,
+        header["noise"],
+        arrays["sparsity"].reshape(n, n) if arrays["sparsity"].size else None,
+        Limits(**header["limits"]).checked(n),
+    )
+    log = Log(arrays["points"].reshape(len(arrays["values"]), n), arrays["values"])
+    columns = (arrays[f"pending_{name}"] for name in ("points", "values", "finished", "overtaken"))
+    pending = [
+        Asked(point.reshape(n), float(value) if finished else None, int(overtaken))
+        for point, value, finished, overtaken in zip(*columns, strict=True)
+    ]
+    is_ours = header["written_by"] == VERSION
+    state = {name: array for name, array in arrays.items() if is_ours and name.startswith(_STATE)}
+    scalars = header["identity"], float(header["epsilon"]), int(header["steps"])
+    return Stored(path, problem, *scalars, log, pending, state)
+
+
+def _difference(stored: Stored, problem: Problem, identity: str | None) -> str | None:
+    old = stored.problem
+    if old.layout.size != problem.layout.size:
+        return f"it has {old.layout.size} variables, and x0 has {problem.layout.size}"
+    if old.layout.dtypes != problem.layout.dtypes:
+        return "its x0 has another dtype"
+    trees = _encode_tree(old.layout), _encode_tree(problem.layout)
+    if None not in trees and trees[0] != trees[1]:
+        return "its x0 has another structure"
+    options = {"method": "method_name", "lower bounds": "lower", "upper bounds": "upper"}
+    for name, field in (
+        options | {name: name for name in ("x0", "radius", "noise", "sparsity")}
+    ).items():
+        before, now = getattr(old, field), getattr(problem, field)
+        if not np.array_equal(before, now):
+            with np.printoptions(threshold=12, precision=17):
+                return (
+                    f"it has {name} {before}, not {now}"
+                    if name != "sparsity"
+                    else "its sparsity differs"
+                )
+    if stored.identity and identity and stored.identity != identity:
+        is_args = stored.identity.startswith("args ")
+        return "its function had other args" if is_args else f"it ran {stored.identity}"
+    return None
+
+
+def _encode_tree(layout: Layout) -> Any:
+    """The nesting of x0 as JSON, or None if it has anything but dicts, lists and tuples."""
+
+    def encode(node: Any) -> Any:
+        if type(node) is dict and all(type(key) in (str, int) for key in node):
+            return {"dict": [[key, encode(child)] for key, child in node.items()]}
+        if type(node) in (list, tuple):
+            return {type(node).__name__: [encode(child) for child in node]}
+        if node is None or type(node) is int:
+            return "none" if node is None else "leaf"
+        raise TypeError
+
+    try:
+        return encode(layout.tree.unflatten([0] * len(layout.leaves)))
+    except Exception:  # a class of the user's, whose constructor may refuse the placeholders
+        return None
+
+
+def _decode_tree(node: Any) -> Any:
+    if isinstance(node, str):
+        return {"leaf": 0, "none": None}[node]
+    ((kind, children),) = node.items()
+    if kind == "dict":
+        return {key: _decode_tree(child) for key, child in children}
+    return {"list": list, "tuple": tuple}[kind](map(_decode_tree, children))

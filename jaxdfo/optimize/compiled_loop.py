@@ -1,0 +1,170 @@
+"""The driver for a JAX function: the whole run is one XLA program."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdfo.kernels.linalg import select
+from jaxdfo.kernels.trust_region import core
+from jaxdfo.kernels.trust_region.method import Method, Pending, Settings, Status, representable
+from jaxdfo.optimize.problem import Problem
+from jaxdfo.optimize.result import History, Outcome, Result, assemble
+from jaxdfo.runtime import machine
+from jaxdfo.runtime.compiling import compiled
+from jaxdfo.runtime.layout import Layout
+from jaxdfo.runtime.objective import check_value, rounding_error
+from jaxdfo.runtime.precision import float64, is_traced, kernel_rules
+
+
+class _Program(NamedTuple):
+    """What decides the compiled code."""
+
+    method: Method
+    jaxpr: Any  # the user's function, of (constants, all the variables, the arrays in args)
+    free: tuple[int, ...]
+    max_evals: int
+    batch_size: int
+    history: bool
+
+
+class _Round(NamedTuple):
+    """The points to evaluate next. If there are none, `status` says why."""
+
+    state: core.State
+    batch: Pending
+    status: Array
+    nfev: Array
+
+
+def run_compiled(problem: Problem, fun: Callable, args: tuple, history: bool) -> Result:
+    """Trace `fun` in the caller's precision mode, then run the loop in ours."""
+    layout, limits = problem.layout, problem.limits
+    closed, arrays = _trace(fun, layout, args)
+    traced = problem.traced or is_traced(arrays, closed.consts)
+    dtype = jnp.result_type(float) if traced else np.dtype(np.float64)
+    kinds = dtype, closed.in_avals[0].dtype, closed.out_avals[0].dtype
+    epsilon = max(layout.epsilon, *map(rounding_error, kinds))
+    machine.require_memory(
+        history * limits.max_evals * (layout.size + 1) * dtype.itemsize,
+        f"The history of max_evals={limits.max_evals} evaluations",
+        "lower max_evals, or pass history=False",
+    )
+    sizes = tuple(problem.free.tolist()), limits.max_evals, limits.batch_size
+    program = _Program(problem.method, closed.jaxpr, *sizes, history)
+    scope: contextlib.AbstractContextManager = kernel_rules() if traced else float64()
+    with scope:
+        x0 = jnp.asarray(problem.x0, dtype)
+        found = _compiled_loop(program, problem.settings(dtype, epsilon), x0, closed.consts, arrays)
+    return assemble(problem, *(found if traced else jax.tree.map(np.array, found)))
+
+
+def _trace(fun: Callable, layout: Layout, args: tuple) -> tuple[Any, list[Any]]:
+    """The function's jaxpr, and the data in `args`, which can change without a new compilation."""
+    leaves, tree = jax.tree.flatten(args)
+    is_data = [isinstance(leaf, jax.Array | np.ndarray | np.inexact | float) for leaf in leaves]
+    arrays = [jnp.asarray(leaf) for leaf, data in zip(leaves, is_data, strict=True) if data]
+    others = tuple(None if data else leaf for leaf, data in zip(leaves, is_data, strict=True))
+    static = fun, layout, tree, others
+    x = jax.ShapeDtypeStruct((layout.size,), jnp.result_type(float))
+    try:
+        hash(static)
+    except TypeError:
+        staged = jax.jit(lambda x, arrays: _value(static, x, arrays)).trace(x, arrays)
+    else:
+        staged = _traceable.trace(static, x, arrays)
+    return staged.jaxpr, arrays
+
+
+def _value(static: tuple, x: Array, arrays: list[Array]) -> Array:
+    fun, layout, tree, others = static
+    data = iter(arrays)
+    args = tree.unflatten([next(data) if leaf is None else leaf for leaf in others])
+    returned = fun(layout.unflatten(x), *args)
+    try:
+        value = jnp.asarray(returned)
+    except (TypeError, ValueError):
+        raise TypeError(f"fun returned {returned!r:.80}: it must return one real number") from None
+    check_value(value.shape, value.dtype)
+    return value.reshape(())
+
+
+_traceable = jax.jit(_value, static_argnums=0)
+
+
+def _loop(
+    program: _Program, settings: Settings, x0: Array, constants: list[Any], arrays: list[Array]
+) -> tuple[Outcome, History | None]:
+    method, budget, size = program.method, program.max_evals, program.batch_size
+    free = np.array(program.free)
+    settings = settings._replace(x0=representable(settings.x0, settings))
+
+    def evaluate(x: Array) -> Array:
+        x = x.astype(program.jaxpr.invars[0].aval.dtype)
+        return jax.core.eval_jaxpr(program.jaxpr, constants, x, *arrays)[0].astype(x0.dtype)
+
+    def ask_round(state: core.State, nfev: Array, ask: Callable) -> _Round:
+        def ask_one(slot: Array, so_far: _Round) -> _Round:
+            state, point, status = ask(so_far.state, so_far.batch)
+            spent = (status == Status.RUNNING) & (nfev + slot >= budget)
+            status = jnp.where(spent, jnp.int32(Status.BUDGET), status)
+            taken = (status == Status.RUNNING) & (so_far.batch.mask.sum() == slot)
+            points, mask = so_far.batch
+            batch = Pending(points.at[slot].set(point), mask.at[slot].set(taken))
+            # A run that stops keeps its last model, but not the step that it did not take.
+            stopped = so_far.state._replace(
+                memory=select(slot == 0, state.memory, so_far.state.memory)
+            )
+            status = jnp.where(slot == 0, status, so_far.status)
+            return _Round(select(taken, state, stopped), batch, status, nfev)
+
+        nothing = Pending(jnp.tile(settings.x0, (size, 1)), jnp.zeros(size, bool))
+        start = _Round(state, nothing, jnp.int32(Status.RUNNING), nfev)
+        return lax.fori_loop(jnp.int32(0), jnp.int32(size), ask_one, start)
+
+    def ask_first(state: core.State, pending: Pending) -> core.Proposal:
+        proposal = core.ask_planned(settings, state)
+        return proposal._replace(
+            status=jnp.where(state.queue.waiting.any(), proposal.status, Status.BUDGET)
+        )
+
+    def turn(carry: tuple[_Round, History]) -> tuple[_Round, History]:
+        now, history = carry
+        points = jnp.where(now.batch.mask[:, None], now.batch.points, now.state.best_point)
+        whole = jnp.tile(x0, (size, 1)).at[:, free].set(points)
+        values = jax.vmap(evaluate)(whole) if size > 1 else evaluate(whole[0])[None]
+
+        def tell_one(state: core.State, told: tuple[Array, Array, Array]) -> tuple[Any, None]:
+            point, value, wanted = told
+            return select(wanted, core.tell(method, settings, state, point, value), state), None
+
+        state = lax.scan(tell_one, now.state, (points, values, now.batch.mask))[0]
+        nfev = now.nfev + now.batch.mask.sum(dtype=jnp.int32)
+        following = ask_round(state, nfev, lambda *so_far: core.ask(method, settings, *so_far))
+        if program.history:
+            rows = jnp.where(now.batch.mask, now.nfev + jnp.arange(size), budget)
+            entries = zip(history, (whole, values), strict=True)
+            history = History(*(log.at[rows].set(new, mode="drop") for log, new in entries))
+        return select(now.status == Status.RUNNING, following, now), history
+
+    state = core.init(method, settings)
+    state = state._replace(memory=method.with_room(state.memory, budget))
+    rows = budget if program.history else 0
+    blank = History(jnp.full((rows, len(x0)), jnp.nan, x0.dtype), jnp.full(rows, jnp.nan, x0.dtype))
+    last, history = lax.while_loop(
+        lambda carry: core.in_any_lane(carry[0].status == Status.RUNNING),
+        turn,
+        (ask_round(state, jnp.int32(0), ask_first), blank),
+    )
+    state = last.state
+    value = jnp.where(state.best_value < jnp.inf, state.best_value, jnp.nan)
+    report = method.report(state.memory, settings)
+    outcome = Outcome(state.best_point, value, last.nfev, state.steps, last.status, report)
+    return outcome, history if program.history else None
+
+
+_compiled_loop = compiled(_loop, static=1)

@@ -1,0 +1,51 @@
+"""The picture of a run's progress."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxdfo.runtime import checks
+from jaxdfo.runtime.figures import axes_or_new, literal
+
+# Positive values that span less than this factor are clearer on a linear axis.
+_LOG_SPAN = 30
+
+
+def plot_convergence(values: np.ndarray, ax: Any, minimum: float | None, label: str | None) -> Any:
+    from matplotlib import ticker
+
+    floor = 0.0 if minimum is None else checks.real("minimum", minimum)
+    ax = axes_or_new(ax)
+    failed, counts = ~np.isfinite(values), np.arange(1, len(values) + 1)
+    heights = np.where(failed, np.nan, values - floor)
+    best = np.fmin.accumulate(heights)
+    name = "best so far" if label is None else literal(str(label))
+    (line,) = ax.step(counts, best, where="post", linewidth=2, label=name)
+
+    def mark(places: Any, levels: Any, marker: str, meaning: str, **style: Any) -> None:
+        shown = meaning if label is None else None
+        ax.plot(places, levels, marker, color=line.get_color(), label=shown, **style)
+
+    mark(counts, heights, ".", "evaluation", alpha=0.3, markersize=4, markeredgewidth=0)
+    if failed.any():
+        along_the_top = {"transform": ax.get_xaxis_transform(), "markersize": 4}
+        mark(counts[failed], np.full(failed.sum(), 0.98), "x", "failed", **along_the_top)
+    _choose_scale(ax, heights[~failed], signed=minimum is None)
+    ax.set(xlabel="evaluations", ylabel="value" if minimum is None else "value − minimum")
+    ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
+    ax.grid(alpha=0.25)
+    ax.legend(loc="upper right", bbox_to_anchor=(1, 0.96))
+    return ax
+
+
+def _choose_scale(ax: Any, heights: np.ndarray, signed: bool) -> None:
+    positive = heights[heights > 0]
+    if len(positive) == 0:
+        return
+    if signed and heights.min() < 0:
+        # A few wild trial points would otherwise flatten everything else.
+        low, high = heights.min(), max(heights[0], np.quantile(heights, 0.9))
+        if heights.max() - low > _LOG_SPAN * (high - low) > 0:
+            ax.set_ylim(low - (high - low) / 20, high + (high - low) / 2)
+    elif not signed or positive.max() / _LOG_SPAN > positive.min():
+        ax.set_yscale("log")

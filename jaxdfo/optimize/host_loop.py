@@ -1,0 +1,136 @@
+"""The driver for a black box: rounds of evaluations from Python, each one saved as it ends."""
+
+import contextlib
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxdfo.kernels.trust_region.method import Status
+from jaxdfo.optimize import checkpoint
+from jaxdfo.optimize.problem import Problem
+from jaxdfo.optimize.result import Result
+from jaxdfo.optimize.run import Asked, Run
+from jaxdfo.runtime.objective import Objective
+from jaxdfo.runtime.progress import progress_bar
+
+_FINAL = (Status.TARGET, Status.FAILED_START, Status.UNBOUNDED)
+
+
+@dataclass
+class Watchers:
+    """What follows a run from outside."""
+
+    path: Path | None = None  # of the checkpoint
+    identity: str | None = None
+    callback: Callable[[Result], Any] | None = None
+    history: bool = True
+
+    def __post_init__(self) -> None:
+        if self.path is not None:
+            self.path = checkpoint.as_path("checkpoint", self.path)
+        if not (self.callback is None or callable(self.callback)):
+            raise TypeError(f"callback={self.callback!r} is not callable: pass a function")
+
+    def open(self, problem: Problem) -> Run:
+        """The run in the checkpoint, if there is one; otherwise a new run."""
+        if self.path is None or not self.path.exists():
+            return Run(problem)
+        stored = checkpoint.read(self.path)
+        values = [*stored.log.values, *(a.value for a in stored.pending if a.value is not None)]
+        run = checkpoint.resume(stored, problem, self.identity)
+        self.identity = self.identity or stored.identity
+        # If nothing worked, the function has probably been mended since.
+        return Run(problem) if values and not np.isfinite(values).any() else run
+
+    def save(self, run: Run) -> None:
+        if self.path is not None:
+            checkpoint.write(self.path, run, self.identity)
+
+    def call_back(self, run: Run) -> None:
+        if self.callback is None:
+            return
+        try:
+            answer = self.callback(run.result(self.history))
+        except StopIteration:
+            answer = True
+        # Only a real True stops: a callback may well return what `file.write` gave it.
+        if (answer is True or getattr(answer, "dtype", None) == np.bool_) and answer:
+            run.stopped_by_callback = True
+
+
+def run_on_host(
+    problem: Problem, objective: Objective, watchers: Watchers, progress: bool | None
+) -> Result:
+    with checkpoint.claimed(watchers.path) if watchers.path else contextlib.nullcontext():
+        run = watchers.open(problem)
+        watchers.save(run)  # a file that cannot be written is found before any costly work
+        with _Progress(run, progress) as shown:
+            while _has_work(run):
+                _evaluate_pending(run, objective, watchers, shown)
+                run.tell_finished()
+                watchers.call_back(run)
+                if run.pending:  # the round was cut short
+                    break
+        run.tell_finished()
+        watchers.save(run)
+    if run.status == Status.FAILED_START and objective.last_error:
+        warnings.warn(f"fun failed at x0: {objective.last_error}", RuntimeWarning, stacklevel=3)
+    return run.result(watchers.history)
+
+
+def _has_work(run: Run) -> bool:
+    if run.pending:  # left by a run that was killed
+        return run.status not in _FINAL
+    return len(run.ask()) > 0
+
+
+def _evaluate_pending(
+    run: Run, objective: Objective, watchers: Watchers, shown: "_Progress"
+) -> None:
+    problem, limits = run.problem, run.problem.limits
+
+    def ends_the_run(asked: Asked) -> bool:
+        if asked.value is None:
+            return False
+        reached = asked.value <= (-math.inf if limits.target is None else limits.target)
+        return reached or (not math.isfinite(asked.value) and (asked.point == problem.x0).all())
+
+    def record(index: int, value: float) -> bool:
+        wanted[index].value = value
+        run.allow_for(objective.epsilon)
+        watchers.save(run)
+        shown.add(value)
+        return ends_the_run(wanted[index])
+
+    wanted = [asked for asked in run.pending if asked.value is None]
+    finished = run.log.count + len(run.pending) - len(wanted)
+    del wanted[max(limits.max_evals - finished, 0) :]
+    if not any(map(ends_the_run, run.pending)):
+        objective.stream(np.array([asked.point for asked in wanted]), record)
+
+
+class _Progress(contextlib.AbstractContextManager):
+    """The count and the best value. The time left is that for the whole budget."""
+
+    def __init__(self, run: Run, show: bool | None) -> None:
+        values = run.log.values
+        self._best = values[np.isfinite(values)].min(initial=math.inf)
+        done = run.log.count + sum(asked.value is not None for asked in run.pending)
+        total = run.problem.limits.max_evals
+        options = {"initial": done, "total": total, "unit": " evaluations"}
+        self._bar = None if show is False else progress_bar(show, **options)
+
+    def add(self, value: float) -> None:
+        if self._bar is not None:
+            self._best = min(self._best, value) if math.isfinite(value) else self._best
+            self._bar.set_postfix_str(f"best {self._best:.8g}", refresh=False)
+            self._bar.update()
+
+    def __exit__(self, *details: Any) -> None:
+        if self._bar is not None:
+            self._bar.close()

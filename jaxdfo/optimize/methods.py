@@ -1,0 +1,10 @@
+"""The methods, by the names that users give."""
+
+from jaxdfo.kernels.trust_region.method import Method
+from jaxdfo.kernels.trust_region.paper import Paper
+
+METHODS: dict[str, Method] = {
+    "auto": Paper("l1"),
+    "l1": Paper("l1"),
+    "frobenius": Paper("frobenius"),
+}

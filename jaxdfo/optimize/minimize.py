@@ -1,0 +1,95 @@
+"""`minimize`: check the options, and choose the driver."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jaxdfo.optimize.checkpoint import fingerprint
+from jaxdfo.optimize.compiled_loop import run_compiled
+from jaxdfo.optimize.host_loop import Watchers, run_on_host
+from jaxdfo.optimize.problem import Limits, Problem
+from jaxdfo.optimize.result import Result
+from jaxdfo.runtime.objective import Objective, TracedValueError, as_arguments
+from jaxdfo.runtime.precision import is_traced
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    method: str = "auto",
+    bounds: Any = None,
+    radius: Any = None,
+    min_radius: float | None = None,
+    gtol: float | None = None,
+    max_evals: int | None = None,
+    target: float | None = None,
+    callback: Callable[[Result], Any] | None = None,
+    checkpoint: Any = None,
+    executor: Any = None,
+    batch_size: int = 1,
+    on_error: str = "raise",
+    history: bool = True,
+    jit: bool = False,
+    noise: float = 0.0,
+    sparsity: Any = None,
+    progress: bool | None = False,
+) -> Result:
+    """Find a local minimiser of
+
+        fun(x, *args)  subject to  low ≤ x ≤ high,
+
+    from function values alone, by a trust-region method on interpolation models.
+
+    Args:
+        fun: Returns one number. NaN and +inf mark a point where it failed.
+        x0: An array or a pytree; `fun` receives the same kind. It is moved into the bounds.
+        args: More arguments for `fun`.
+        method: "auto", our best, or the paper's "l1" or "frobenius".
+        bounds: `scipy.optimize.Bounds`, or one (low, high) pair per variable with None for no
+            limit. For a pytree, a (low, high) pair of pytrees like x0.
+        radius: The first step's length: a number, one per variable, or "auto" to suit each
+            variable's size and bounds. The default is "auto" for that method, and otherwise 1.
+        min_radius: Stop when the trust region is this small. The paper's methods use 1e-5.
+        gtol: Stop when the model's gradient is this small. The paper's methods use 1e-5.
+        max_evals: The most evaluations. The default is 500 per variable.
+        target: Stop at the first value at or below it.
+        callback: Gets the `Result` so far after each round. It stops the run by returning True
+            or raising StopIteration.
+        checkpoint: A file that is updated after each evaluation. If it exists, the run resumes.
+        executor: A `concurrent.futures` executor, to evaluate the points of a round at once.
+        batch_size: Points per round. With 1, the initial 2n + 1 points still form one round.
+        on_error: "raise", or "skip" to treat an exception from `fun` as a failed point.
+        history: Whether the result holds every evaluation.
+        jit: Trace `fun` and compile the whole run. That happens anyway under `jit` and `vmap`.
+        noise: The standard deviation of one value. Only for "auto".
+        sparsity: Which variables interact: an (n, n) matrix that is nonzero there, a
+            `Quadratic`, or the result of `estimate` or of an earlier run. Only for "auto".
+        progress: Show a progress bar; None shows it only on a terminal or in a notebook.
+
+    >>> def valley(x):
+    ...     return (x[0] - 1) ** 2 + 10 * (x[1] - x[0] ** 2) ** 2
+    >>> result = minimize(valley, [0.0, 0.0])
+    >>> result.success, result.x.round(3)
+    (True, array([1., 1.]))
+    """
+    limits = Limits(max_evals, batch_size, min_radius, gtol, target)
+    problem = Problem.of(x0, method, bounds, radius, noise, sparsity, limits)
+    args = as_arguments(args)
+    objective = Objective(fun, problem.layout, args, executor=executor, on_error=on_error)
+    if not (jit or problem.traced or is_traced(args)):
+        identity = None if checkpoint is None else fingerprint(args)
+        watchers = Watchers(checkpoint, identity, callback, history)
+        try:
+            return run_on_host(problem, objective, watchers, progress)
+        except TracedValueError:
+            if objective.count:
+                raise
+    for_the_host = {"checkpoint": checkpoint, "callback": callback, "executor": executor}
+    for name, value in (for_the_host | {"progress": progress or None}).items():
+        if value is not None:
+            raise ValueError(
+                f"{name} cannot be used in a compiled run, which never returns to Python: "
+                f"leave out {name}, or call minimize with jit=False and outside jit and vmap"
+            )
+    return run_compiled(problem, fun, args, history)

@@ -1,0 +1,157 @@
+"""`Optimizer`: the driver for users who run the evaluations themselves."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxdfo.kernels.trust_region.method import Status
+from jaxdfo.optimize import checkpoint as checkpoints
+from jaxdfo.optimize.host_loop import Watchers
+from jaxdfo.optimize.problem import Limits, Problem
+from jaxdfo.optimize.result import Result
+from jaxdfo.runtime import checks
+from jaxdfo.runtime.layout import Layout
+from jaxdfo.runtime.objective import read_value
+from jaxdfo.runtime.precision import is_traced
+
+# A point that is told this little outside a bound, relative to it, was rounded on its way back.
+_ROUNDING = 1e-5
+
+
+class Optimizer:
+    """Minimise by asking for points and telling their values, in any order and at any time.
+
+    The options are those of `minimize`, but for the ones about calling the function. With
+    `checkpoint`, every `ask` and `tell` is saved, and a file that exists is resumed.
+
+    >>> optimizer = Optimizer([0.0, 0.0])
+    >>> while not optimizer.done:
+    ...     points = optimizer.ask()
+    ...     optimizer.tell(points, ((points - [1, 2]) ** 2).sum(axis=1))
+    >>> optimizer.result().x.round(3)
+    array([1., 2.])
+    """
+
+    def __init__(
+        self,
+        x0: Any,
+        *,
+        method: str = "auto",
+        bounds: Any = None,
+        radius: Any = None,
+        min_radius: float | None = None,
+        gtol: float | None = None,
+        max_evals: int | None = None,
+        target: float | None = None,
+        callback: Callable[[Result], Any] | None = None,
+        checkpoint: Any = None,
+        batch_size: int = 1,
+        history: bool = True,
+        noise: float = 0.0,
+        sparsity: Any = None,
+    ) -> None:
+        limits = Limits(max_evals, batch_size, min_radius, gtol, target)
+        problem = Problem.of(x0, method, bounds, radius, noise, sparsity, limits)
+        if problem.traced:
+            raise TypeError("Optimizer cannot run under jit or vmap: use minimize there")
+        self._watchers = Watchers(checkpoint, None, callback, history)
+        self._run = self._watchers.open(problem)
+        self._run.tell_finished()
+        self._watchers.save(self._run)
+
+    @property
+    def done(self) -> bool:
+        """Whether `ask` has nothing more to give. Points that are pending may still be told."""
+        return self._run.status != Status.RUNNING
+
+    @property
+    def pending(self) -> Any:
+        """The points that were asked for and have not been told, oldest first."""
+        layout = self._run.problem.layout
+        points = [asked.point for asked in self._run.pending]
+        return layout.unflatten(np.reshape(points, (len(points), layout.size)))
+
+    def ask(self, k: int | None = None) -> Any:
+        """New points to evaluate, as shape (k, n): x0's kind, with one more axis in front.
+
+        By default it gives `batch_size` points or, if that is 1, all the initial points at first.
+        It gives fewer than k only at the end of the run or of the budget, and none once `done`.
+        """
+        points = self._run.ask(None if k is None else checks.integer("k", k))
+        self._watchers.save(self._run)
+        return self._run.problem.layout.unflatten(points)
+
+    def tell(self, points: Any, values: Any) -> None:
+        """Give the values of one point or several. NaN or +inf marks a failure.
+
+        The points may be any that were asked for, or evaluations that you already have. Those
+        count toward `max_evals` too. If anything is wrong with the arguments, nothing is told.
+        """
+        if is_traced(points, values):
+            raise TypeError("tell cannot run under jit or vmap: use minimize there")
+        rows = self._checked(points)
+        if isinstance(values, jax.Array):
+            values = np.asarray(values)
+        try:
+            outcomes = list(map(read_value, values if np.iterable(values) else [values]))
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"values={values!r:.80} must be one real number per point, with NaN for a failure"
+            ) from None
+        if len(outcomes) != len(rows):
+            raise ValueError(
+                f"points has {len(rows)} rows and values has {len(outcomes)}: give one for each"
+            )
+        for point, (value, epsilon) in zip(rows, outcomes, strict=True):
+            self._run.allow_for(epsilon)
+            self._run.tell(point, value)
+        self._watchers.save(self._run)
+        self._watchers.call_back(self._run)
+
+    def result(self) -> Result:
+        """The best point so far, and the state of the run."""
+        return self._run.result(self._watchers.history)
+
+    def save(self, path: Any) -> None:
+        """Write a checkpoint, which `load` and `minimize` can resume."""
+        checkpoints.write(checkpoints.as_path("path", path), self._run, self._watchers.identity)
+
+    @classmethod
+    def load(cls, path: Any, *, like: Any = None, **limits: Any) -> "Optimizer":
+        """Open a checkpoint. Points that were pending still are.
+
+        Args:
+            like: An x0, needed only if it holds other containers than dicts, lists and tuples.
+            limits: New values for `max_evals`, `batch_size`, `min_radius`, `gtol` or `target`.
+        """
+        for name in limits.keys() - set(Limits._fields):
+            raise TypeError(
+                f"{name} cannot be changed by load: only {', '.join(Limits._fields)} can"
+            )
+        stored = checkpoints.read(checkpoints.as_path("path", path))
+        layout = stored.problem.layout if like is None else Layout.of(like, "like")
+        if layout.tree is None:
+            raise ValueError(f"the x0 of {path} holds classes of your own: pass it as like=x0")
+        changed = stored.problem.limits._replace(**limits).checked(layout.size)
+        problem = dataclasses.replace(stored.problem, layout=layout, limits=changed)
+        optimizer = cls.__new__(cls)
+        optimizer._watchers = Watchers(identity=stored.identity)
+        optimizer._run = checkpoints.resume(stored, problem, None)
+        optimizer._run.tell_finished()
+        return optimizer
+
+    def _checked(self, points: Any) -> np.ndarray:
+        problem = self._run.problem
+        rows = problem.layout.flatten_rows(points, "points")
+        if not np.isfinite(rows).all():
+            raise ValueError("points holds NaN or infinity: only a value may be NaN")
+        inside = np.clip(rows, problem.lower, problem.upper)
+        for row, column in np.argwhere(np.abs(rows - inside) > _ROUNDING * np.abs(inside)):
+            raise ValueError(
+                f"points[{row}] has {rows[row, column]} for variable {column}, outside its bounds "
+                f"({problem.lower[column]}, {problem.upper[column]}): leave that point out"
+            )
+        return inside

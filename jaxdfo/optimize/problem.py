@@ -1,0 +1,189 @@
+"""A run's checked options, and the settings that the core gets from them."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdfo.kernels.trust_region.core import usable_radius
+from jaxdfo.kernels.trust_region.method import Method, Settings
+from jaxdfo.optimize.bounds import read_bounds
+from jaxdfo.optimize.methods import METHODS
+from jaxdfo.runtime import checks
+from jaxdfo.runtime.compiling import compiled
+from jaxdfo.runtime.layout import Layout
+from jaxdfo.runtime.precision import is_traced, real_array
+
+_EVALUATIONS_PER_VARIABLE = 500
+_MOST_EVALUATIONS = 2**31 - 1
+
+
+class Limits(NamedTuple):
+    """The options that may change when a run resumes. None stands for the default."""
+
+    max_evals: Any
+    batch_size: int = 1
+    min_radius: Any = None
+    gtol: Any = None
+    target: Any = None
+
+    def checked(self, n: int) -> "Limits":
+        budget = _EVALUATIONS_PER_VARIABLE * n if self.max_evals is None else self.max_evals
+        if isinstance(budget, float) and budget.is_integer():  # such as 1e4
+            budget = int(budget)
+        target = self.target
+        if target is not None and not is_traced(target):
+            target = checks.real("target", target)
+            if math.isnan(target) or target == math.inf:
+                raise ValueError(f"target={target} is no value to reach: give a number, or None")
+        return Limits(
+            min(checks.integer("max_evals", budget, 1), _MOST_EVALUATIONS),
+            checks.integer("batch_size", self.batch_size, 1),
+            _size("min_radius", self.min_radius),
+            _size("gtol", self.gtol),
+            target if is_traced(target) or target != -math.inf else None,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Everything about a run but the function. Vectors are flat, and hold every variable."""
+
+    layout: Layout
+    method_name: str
+    x0: Any
+    lower: Any
+    upper: Any
+    radius: Any  # (n,), None or "auto"
+    noise: Any
+    sparsity: Any  # (n, n) or None
+    limits: Limits
+
+    @classmethod
+    def of(
+        cls,
+        x0: Any,
+        method: str,
+        bounds: Any,
+        radius: Any,
+        noise: Any,
+        sparsity: Any,
+        limits: Limits,
+    ) -> "Problem":
+        layout = Layout.of(x0)
+        checks.choice("method", method, METHODS)
+        lower, upper = read_bounds(bounds, layout)
+        noise = _size("noise", 0.0 if noise is None else noise)
+        unused = {"noise": is_traced(noise) or noise > 0, "sparsity": sparsity is not None}
+        for name, given in unused.items():
+            if given and method != "auto":
+                raise ValueError(f'method="{method}" cannot use {name}: choose method="auto"')
+        start, radius = _start(layout.flatten(x0), lower, upper), _radius(radius, layout)
+        pattern = None if sparsity is None else _pattern(sparsity, layout.size)
+        return cls(
+            layout, method, start, lower, upper, radius, noise, pattern, limits.checked(layout.size)
+        )
+
+    @property
+    def method(self) -> Method:
+        return METHODS[self.method_name]
+
+    @property
+    def traced(self) -> bool:
+        return is_traced(
+            self.x0, self.lower, self.upper, self.radius, self.noise, self.sparsity, self.limits
+        )
+
+    @cached_property
+    def free(self) -> np.ndarray:
+        """The variables that the core sees: all but the fixed ones, and at least one."""
+        if is_traced(self.lower, self.upper):
+            return np.arange(self.layout.size)
+        movable = np.flatnonzero(self.lower < self.upper)
+        return movable if len(movable) else np.arange(1)
+
+    def settings(self, dtype: Any, epsilon: float) -> Settings:
+        """Call it inside the scope that computes in `dtype`."""
+        free, limits = self.free, self.limits
+
+        def cast(value: Any, default: float = math.nan) -> Any:
+            library = jnp if is_traced(value) else np
+            return library.asarray(default if value is None else value, dtype)
+
+        given = not (self.radius is None or isinstance(self.radius, str))
+        pattern = np.ones((self.layout.size,) * 2, bool) if self.sparsity is None else self.sparsity
+        settings = Settings(
+            *(cast(vector[free]) for vector in (self.x0, self.lower, self.upper)),
+            cast(self.radius[free] if given else np.full(len(free), math.nan)),
+            cast(limits.min_radius),
+            cast(limits.gtol),
+            cast(limits.target, -math.inf),
+            cast(self.noise),
+            cast(epsilon),
+            np.array([kind.itemsize < 8 for kind in self.layout.dtypes])[free],
+            pattern[np.ix_(free, free)],
+            np.bool_(self.sparsity is not None),
+        )
+        chooser = METHODS["auto"] if isinstance(self.radius, str) else self.method
+        return _with_radius(chooser, settings)
+
+    def expand(self, points: Any, rest: Any) -> Any:
+        """Rows over the free variables as rows over all, with `rest` for the fixed ones."""
+        if len(self.free) == self.layout.size:
+            return points
+        library: Any = jnp if is_traced(points, rest) else np
+        is_free = np.isin(np.arange(self.layout.size), self.free)
+        return library.where(is_free, points[..., np.maximum(np.cumsum(is_free) - 1, 0)], rest)
+
+
+def _complete(method: Method, settings: Settings) -> Settings:
+    default = method.default_radius(settings.x0, settings.lower, settings.upper)
+    radius = jnp.where(jnp.isnan(settings.radius), default, settings.radius)
+    return settings._replace(radius=usable_radius(radius, settings.x0, settings.epsilon))
+
+
+_with_radius = compiled(_complete, static=1)
+
+
+def _size(name: str, value: Any) -> Any:
+    return (
+        value if value is None or is_traced(value) else checks.positive(name, value, or_zero=True)
+    )
+
+
+def _start(x0: Any, lower: Any, upper: Any) -> Any:
+    for index in () if is_traced(x0) else np.flatnonzero(~np.isfinite(x0)):
+        raise ValueError(f"x0 holds {x0[index]} for variable {index}: start from finite numbers")
+    return (jnp if is_traced(x0, lower, upper) else np).clip(x0, lower, upper)
+
+
+def _radius(radius: Any, layout: Layout) -> Any:
+    if radius is None or isinstance(radius, str):
+        return radius if radius is None else checks.choice("radius", radius, ["auto"])
+    if isinstance(radius, jax.Array | np.ndarray) and radius.shape in ((), (layout.size,)):
+        radii = (jnp if is_traced(radius) else np).broadcast_to(radius, layout.size)
+    else:
+        radii = layout.flatten(radius, "radius", math.nan)
+    if is_traced(radii):
+        return radii
+    for extreme in (radii.min(), radii.max()):
+        checks.positive("radius", extreme)
+    return radii.astype(float)
+
+
+def _pattern(sparsity: Any, n: int) -> Any:
+    """From a matrix, a `Quadratic`, or the result of `estimate`, `fit` or `minimize`."""
+    if hasattr(sparsity, "model"):
+        sparsity = getattr(sparsity, "interactions", sparsity.model)
+    matrix = real_array("sparsity", getattr(sparsity, "hessian", sparsity))
+    if matrix.shape != (n, n):
+        raise ValueError(
+            f"sparsity has shape {matrix.shape}: it must be ({n}, {n}), and nonzero where two "
+            "variables interact"
+        )
+    nonzero = (matrix if is_traced(matrix) else np.asarray(matrix)) != 0
+    return nonzero | nonzero.T | np.eye(n, dtype=bool)

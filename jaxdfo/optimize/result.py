@@ -1,0 +1,163 @@
+"""What a minimisation returns."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdfo.kernels.trust_region.method import Report, Status
+from jaxdfo.models.pattern import plot_pattern
+from jaxdfo.models.quadratic import Quadratic
+from jaxdfo.optimize.convergence import plot_convergence
+from jaxdfo.optimize.problem import Problem
+from jaxdfo.runtime.messages import describe
+from jaxdfo.runtime.precision import is_traced
+
+MESSAGES: dict[int, str] = {
+    Status.RUNNING: "Not finished: there are more points to evaluate.",
+    Status.CONVERGED: "Converged: no lower point was found nearby.",
+    Status.SMALL_GRADIENT: "Converged: the model's gradient is below gtol.",
+    Status.SMALL_RADIUS: "Converged: the trust region has shrunk to min_radius.",
+    Status.TARGET: "Reached the target value.",
+    Status.NOISE: "Converged to the level of the noise. To go further, lower the noise.",
+    Status.PRECISION: "Converged as far as the precision of x and of the function's values allows. "
+    "If they are float32, use float64 to go further.",
+    Status.BUDGET: "Used all max_evals evaluations before converging. Raise max_evals: "
+    "with a checkpoint, the run carries on.",
+    Status.CALLBACK: "Stopped by the callback.",
+    Status.STALLED: "Stalled at a point that is not confirmed as a minimum. The function may be "
+    "noisy, kinked or failing there: state its noise, or add bounds, and restart from x.",
+    Status.UNBOUNDED: "The function seems unbounded below. Check its sign, or add bounds.",
+    Status.FAILED_START: "The function failed at x0, or gave NaN or infinity there. "
+    "Start from a point where it is finite.",
+}
+
+
+class History(NamedTuple):
+    """Every evaluation, in order. A compiled run pads both fields with NaN up to `max_evals`.
+
+    Attributes:
+        points: Like x0, with one more axis in front.
+        values: What the function returned, or NaN where it raised and was skipped.
+    """
+
+    points: Any
+    values: Any
+
+
+class Result(NamedTuple):
+    """The outcome of `minimize` or of an `Optimizer`.
+
+    Attributes:
+        x: The best point evaluated, of x0's kind; x0 if no value was finite.
+        fun: Its value; NaN if no value was finite.
+        nfev: Evaluations, failed ones and those from a checkpoint included.
+        nit: Points chosen after the initial ones.
+        success: A convergence test passed, or the target was reached.
+        status: Why the run stopped, as a number. `message` says it in words.
+        model: The last `Quadratic`, over the flattened x; NaN if none was fitted.
+        history: A `History`, or None with `history=False`.
+        interactions: Shape (n, n): true for the pairs of variables that were found to interact.
+    """
+
+    x: Any
+    fun: Any
+    nfev: Any
+    nit: Any
+    success: Any
+    status: Any
+    model: Quadratic
+    history: Any
+    interactions: Any
+
+    @property
+    def message(self) -> str:
+        return describe(self.status, MESSAGES)
+
+    def plot(
+        self, ax: Any = None, *, minimum: float | None = None, label: str | None = None
+    ) -> Any:
+        """Draw the values against the evaluations, with the best so far, and return the axes.
+
+        Args:
+            minimum: The true minimum, if it is known: the plot then shows the distance to it.
+            label: The run's name in the legend, to compare several runs on one axes.
+        """
+        self._require_one_run()
+        if self.history is None:
+            raise ValueError("this result has no history to plot: run with history=True")
+        values = np.asarray(self.history.values, float)[: int(self.nfev)]
+        return plot_convergence(values, ax, minimum, label)
+
+    def plot_interactions(self, ax: Any = None, *, names: Sequence[Any] | None = None) -> Any:
+        """Draw which variables were found to interact, and return the axes."""
+        self._require_one_run()
+        return plot_pattern(self.interactions, ax, names=names)
+
+    def __repr__(self) -> str:
+        if is_traced(self) or not isinstance(self.status, int | np.ndarray | jax.Array):
+            return f"Result{tuple(self)!r}"
+        shown = [f"{name}={getattr(self, name)!r}" for name in self._fields[:6]]
+        return (
+            "Result(\n"
+            + "".join(f"    {line},\n" for line in [*shown, f"message={self.message!r}"])
+            + ")"
+        )
+
+    def _require_one_run(self) -> None:
+        if np.ndim(self.status):
+            raise ValueError(
+                f"this is a batch of results, of shape {np.shape(self.status)}: "
+                "pick one with jax.tree.map(lambda field: field[index], result)"
+            )
+
+
+class Outcome(NamedTuple):
+    """What a driver knows at the end, over the free variables."""
+
+    point: Any
+    value: Any
+    nfev: Any
+    nit: Any
+    status: Any
+    report: Report
+
+
+def assemble(problem: Problem, outcome: Outcome, history: History | None) -> Result:
+    """The result in the user's terms, given a history over all the variables."""
+    layout, report, status = problem.layout, outcome.report, outcome.status
+    kinds = [leaf.dtype for leaf in layout.leaves if leaf.is_jax]
+
+    def real(array: Any) -> Any:
+        if is_traced(array):
+            return array.astype(jnp.result_type(*kinds, float))
+        if not kinds:
+            return np.array(array, float)[()]
+        with np.errstate(over="ignore"):
+            return jnp.asarray(np.array(array, jnp.result_type(*kinds)))
+
+    def square(matrix: Any, rest: Any) -> Any:
+        return problem.expand(problem.expand(matrix, rest).T, rest)
+
+    model = Quadratic(
+        real(problem.expand(report.center, problem.x0)),
+        real(report.value),
+        real(problem.expand(report.gradient, 0)),
+        real(square(report.hessian, 0)),
+    )
+    if not is_traced(status):
+        outcome = outcome._replace(nfev=int(outcome.nfev), nit=int(outcome.nit))
+        status = int(status)
+    return Result(
+        layout.unflatten(problem.expand(outcome.point, problem.x0)),
+        real(outcome.value),
+        outcome.nfev,
+        outcome.nit,
+        (status >= Status.CONVERGED) & (status <= Status.PRECISION),
+        status,
+        model,
+        history and History(layout.unflatten(history.points), real(history.values)),
+        square(report.interactions, False),
+    )
