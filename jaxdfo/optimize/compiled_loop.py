@@ -1,6 +1,7 @@
 """The driver for a JAX function: the whole run is one XLA program."""
 
 import contextlib
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -74,10 +75,8 @@ def _trace(fun: Callable, layout: Layout, args: tuple) -> tuple[Any, list[Any]]:
     try:
         hash(static)
     except TypeError:
-        staged = jax.jit(lambda x, arrays: _value(static, x, arrays)).trace(x, arrays)
-    else:
-        staged = _traceable.trace(static, x, arrays)
-    return staged.jaxpr, arrays
+        return jax.make_jaxpr(functools.partial(_value, static))(x, arrays), arrays
+    return jax.make_jaxpr(_value, static_argnums=0)(static, x, arrays), arrays
 
 
 def _value(static: tuple, x: Array, arrays: list[Array]) -> Array:
@@ -91,9 +90,6 @@ def _value(static: tuple, x: Array, arrays: list[Array]) -> Array:
         raise TypeError(f"fun returned {returned!r:.80}: it must return one real number") from None
     check_value(value.shape, value.dtype)
     return value.reshape(())
-
-
-_traceable = jax.jit(_value, static_argnums=0)
 
 
 def _loop(
