@@ -5,6 +5,7 @@ The names below are the whole public interface. The modules that define them are
 
 from jaxdfo.bases import canonical_matrix, psi_matrix
 from jaxdfo.models.quadratic import Quadratic
+from jaxdfo.optimize.minimize import minimize
 from jaxdfo.optimize.step import trust_region_step
 from jaxdfo.recovery.certify import Verdict, certify
 from jaxdfo.recovery.recover import Recovery, recover
@@ -29,6 +30,7 @@ __all__ = [
     "certify",
     "draw_trial",
     "find_threshold",
+    "minimize",
     "plot_comparison",
     "psi_matrix",
     "recover",
