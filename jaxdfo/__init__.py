@@ -6,6 +6,7 @@ The names below are the whole public interface. The modules that define them are
 from jaxdfo.bases import canonical_matrix, psi_matrix
 from jaxdfo.models.quadratic import Quadratic
 from jaxdfo.optimize.minimize import minimize
+from jaxdfo.optimize.optimizer import Optimizer
 from jaxdfo.optimize.step import trust_region_step
 from jaxdfo.recovery.certify import Verdict, certify
 from jaxdfo.recovery.recover import Recovery, recover
@@ -19,6 +20,7 @@ from jaxdfo.studies.trials import Trial, draw_trial
 from jaxdfo.version import VERSION as __version__
 
 __all__ = [
+    "Optimizer",
     "Quadratic",
     "Recovery",
     "RipConstant",
