@@ -7,6 +7,7 @@ from jaxdfo.bases import canonical_matrix, psi_matrix
 from jaxdfo.models.quadratic import Quadratic
 from jaxdfo.optimize.minimize import minimize
 from jaxdfo.optimize.optimizer import Optimizer
+from jaxdfo.optimize.result import History, Result
 from jaxdfo.optimize.step import trust_region_step
 from jaxdfo.recovery.certify import Verdict, certify
 from jaxdfo.recovery.recover import Recovery, recover
@@ -20,9 +21,11 @@ from jaxdfo.studies.trials import Trial, draw_trial
 from jaxdfo.version import VERSION as __version__
 
 __all__ = [
+    "History",
     "Optimizer",
     "Quadratic",
     "Recovery",
+    "Result",
     "RipConstant",
     "Study",
     "Trial",
