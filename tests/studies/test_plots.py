@@ -1,0 +1,44 @@
+import numpy as np
+import pytest
+
+from jaxdfo import plot_comparison, sweep
+
+SAMPLES = range(10, 31, 2)
+
+
+def legend(ax):
+    ax.figure.canvas.draw()
+    return [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+def test_the_diagram_shows_the_rates_the_fit_and_the_references():
+    study = sweep(6, SAMPLES[::-1], [6, 2], 30)
+    ax = study.plot()
+    np.testing.assert_array_equal(ax.collections[0].get_array(), study.rate[::-1, ::-1])
+    expected = {"fitted 50%", "fitted 95%", "Gaussian theory, 50%", "full interpolation: 28"}
+    assert set(legend(ax)) == expected
+
+
+def test_a_single_cell_can_be_drawn():
+    assert "full interpolation: 28" in legend(sweep(6, 3, 2, 1).plot())
+
+
+def test_a_comparison_is_labelled_by_what_differs():
+    ways = [{}, {"free_diagonal": True}, {"model": "frobenius"}]
+    ax = plot_comparison([sweep(6, SAMPLES, [7], 10, **way) for way in ways])
+    assert legend(ax) == ["ℓ1", "free diagonal, ℓ1", "Frobenius", "$h$ = 7"]
+    assert "n = 6" in ax.get_title()
+
+
+@pytest.mark.parametrize("sparsity", [[3], [1, 2, 3, 4]])
+def test_the_users_labels_stay_text(sparsity):
+    study = sweep(6, SAMPLES, sparsity, 10)
+    labels = legend(plot_comparison({r"$\oops$": study, "_mine": study}))
+    assert {r"\$\oops\$", "_mine"} <= {label.strip() for label in labels}
+
+
+def test_noisy_studies_show_the_error_against_the_noise():
+    studies = [sweep(6, [10, 32], [3], 5, model="frobenius", noise=s) for s in (0.1, 0.001)]
+    expected = [[study.noise, study.error[1, 0]] for study in studies[::-1]]
+    assert plot_comparison(studies).lines[0].get_xydata().tolist() == expected
+    np.testing.assert_allclose(studies[0].plot().collections[0].get_array(), studies[0].error / 0.1)

@@ -1,0 +1,99 @@
+"""Studies in real processes: killed, on several devices, and on Dask over loopback."""
+
+import contextlib
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+
+import psutil
+import pytest
+
+from jaxdfo import Study, sweep
+
+TRIALS = 6000
+COMMAND = f"sweep --n 6 --samples 14:30:4 --sparsity 3,8 --trials {TRIALS} --json"
+
+
+@pytest.fixture(scope="module")
+def plain():
+    return sweep(6, range(14, 31, 4), [3, 8], TRIALS).successes.tolist()
+
+
+@contextlib.contextmanager
+def started(folder, *more, **environment):
+    line = [sys.executable, "-m", "jaxdfo", *COMMAND.split(), "--out", str(folder), *more]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen(line, env=os.environ | environment, **pipes) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+def counts(process):
+    out, err = process.communicate()
+    assert process.returncode == 0, err
+    return json.loads(out)["successes"]
+
+
+def wait_for_progress(process, folder):
+    while not ((folder / "study.json").exists() and Study.load(folder).successes.any()):
+        assert process.poll() is None, process.stderr.read()
+        time.sleep(0.02)
+
+
+@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
+def test_a_stopped_run_resumes_to_the_same_counts(stop, tmp_path):
+    with started(tmp_path, "--trials", "1000000") as process:
+        wait_for_progress(process, tmp_path)
+        process.send_signal(stop)
+        err = process.communicate()[1]
+    assert "Traceback" not in err and ("carries on" in err) == (stop == signal.SIGINT)
+    trials = int(Study.load(tmp_path).trials.max()) + 100
+    grid = 6, range(14, 31, 4), [3, 8], trials
+    assert (sweep(*grid, out=tmp_path).successes == sweep(*grid).successes).all()
+
+
+def test_four_devices_all_work_and_count_as_one_does(plain):
+    program = f"""
+import json, jax.numpy as jnp, jaxdfo
+from jaxdfo.studies import running
+used, judge = set(), running.judge
+running.judge = lambda block: (used.add(jnp.zeros(1).device.id), judge(block))[1]
+study = jaxdfo.sweep(6, range(14, 31, 4), [3, 8], {TRIALS})
+print(json.dumps([sorted(used), study.successes.tolist()]))
+"""
+    flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=4", "JAX_PLATFORMS": "cpu"}
+    out = subprocess.check_output([sys.executable, "-c", program], env=os.environ | flags)
+    assert json.loads(out) == [[0, 1, 2, 3], plain]
+
+
+def test_a_local_cluster_stays_on_loopback_and_survives_a_killed_worker(plain, tmp_path):
+    with started(tmp_path, "--workers", "2") as process:
+        wait_for_progress(process, tmp_path)
+        parent = psutil.Process(process.pid)
+        listening = {
+            (member, connection.laddr.ip)
+            for member in [parent, *parent.children(recursive=True)]
+            for connection in member.net_connections()
+            if connection.status == psutil.CONN_LISTEN
+        }
+        workers = {member for member, _ in listening} - {parent}
+        assert len(workers) == 2 and {address for _, address in listening} == {"127.0.0.1"}
+        workers.pop().kill()
+        assert counts(process) == plain
+
+
+def test_an_unreachable_scheduler_is_a_clear_error(tmp_path):
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{closed.getsockname()[1]}"
+        with started(tmp_path / "study", "--scheduler", address) as process:
+            err = process.communicate()[1]
+    assert process.returncode == 2 and err.count("\n") == 1
+    assert f"cannot reach a Dask scheduler at {address}" in err
+    assert not (tmp_path / "study").exists()

@@ -1,0 +1,135 @@
+import jax
+import numpy as np
+import pytest
+
+from jaxdfo import draw_trial, sweep
+from jaxdfo.runtime import batch
+from jaxdfo.runtime.lanes import solve_chunk
+from jaxdfo.runtime.precision import float64
+from jaxdfo.sample_law import gaussian_moments
+from jaxdfo.studies import judging, planning
+from jaxdfo.studies.experiment import Cell, Experiment
+from tests.proofs import is_only_solution
+
+GRID = {"n": 6, "samples": [14, 18, 22, 30], "sparsity": [3, 8], "trials": 15}
+
+
+def sparse_signs(rng, rows, columns):
+    return 1e-6 * rng.choice([-1, 0, 1], (rows, columns))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"ensemble": "gaussian"},
+        {"ensemble": "rademacher"},
+        {"ensemble": "ball", "pattern": "banded"},
+        {"ensemble": "sphere", "pattern": "diagonal"},
+        {"ensemble": sparse_signs},
+        {"basis": "canonical", "pattern": "arrowhead"},
+        {"free_diagonal": True, "pattern": "block"},
+        {"n": None, "columns": 60, "ensemble": "rademacher"},
+    ],
+    ids=str,
+)
+def test_counts_are_those_of_highs_on_the_drawn_trials(options):
+    options = {"n": 6, "seed": 4} | options
+    study = sweep(**GRID | options)
+
+    def successes(p, h):
+        drawn = (draw_trial(samples=p, sparsity=h, trial=t, **options) for t in range(15))
+        return sum(is_only_solution(A / np.abs(A).max(), x, free) for A, x, free in drawn)
+
+    assert study.successes.tolist() == [[successes(p, h) for h in (3, 8)] for p in study.samples]
+    assert 0 < study.rate.mean() < 1 and not study.undecided.any()
+    assert study.stragglers.sum() <= 12
+
+
+def test_a_cell_does_not_depend_on_how_it_is_run(monkeypatch):
+    plain = sweep(**GRID | {"trials": 200}).successes
+    assert sweep(6, [18], [3], 200).successes[0, 0] == plain[1, 0]
+    assert (sweep(**GRID | {"trials": 200}, precision="float64").successes == plain).all()
+    assert (sweep(**GRID | {"trials": 200}, seed=1).successes != plain).any()
+    with jax.enable_x64(True), jax.threefry_partitionable(False):
+        assert (sweep(**GRID | {"trials": 200}).successes == plain).all()
+    monkeypatch.setattr(batch, "plan", lambda *sizes: batch.Plan(8, 50))
+    assert (sweep(**GRID | {"trials": 200}).successes == plain).all()
+
+
+@pytest.mark.parametrize("ensemble", ["psi", "gaussian"])
+def test_the_default_grid_finds_the_gaussian_transition(ensemble, compilations):
+    study = sweep(12, sparsity=[10, 20], trials=100, ensemble=ensemble)
+    expected = [gaussian_moments(78, 13, h)[0] for h in (10, 20)]
+    np.testing.assert_allclose(study.transition().samples, expected, rtol=0.03)
+    assert (study.transition(0.95).samples > study.transition().high).all()
+    assert study.successes.size > 40 and len(compilations) <= 6
+
+
+def test_the_edges_of_the_grid_are_no_error():
+    study = sweep(6, [1, 6, 7, 27, 28, 32], [0, 21], 10)
+    assert study.successes.T.tolist() == [[0, 0, 10, 10, 10, 10], [0, 0, 0, 0, 10, 10]]
+    assert sweep(1, trials=5).successes[-1].tolist() == [5]
+
+
+def test_frobenius_needs_full_interpolation():
+    study = sweep(6, [22, 27, 28], [3], 10, model="frobenius")
+    assert study.successes.ravel().tolist() == [0, 0, 10]
+    assert study.error[0] > study.error[1] > 0.01 and study.error[2] < 1e-8
+
+
+def test_the_error_follows_the_noise_above_the_transition():
+    quiet, loud = (sweep(6, [10, 32], [3], 40, noise=noise) for noise in (1e-5, 1e-3))
+    assert loud.error[1, 0] / quiet.error[1, 0] == pytest.approx(100, rel=0.2)
+    assert 0.5 < loud.error[1, 0] / 1e-3 < 5 and loud.error[0, 0] > 0.5
+    assert loud.rate[1, 0] > 0.9 and not loud.undecided.any()
+    assert np.isnan(sweep(**GRID).error).all()
+
+
+def test_a_table_for_pandas_has_a_row_per_cell():
+    study = sweep(**GRID)
+    table = study.to_pandas().pivot(index="samples", columns="sparsity", values="successes")
+    assert (table.to_numpy() == study.successes).all()
+
+
+def test_the_sweep_lowers_for_cuda():
+    experiment, shape = Experiment.checked(20), planning.Shape(112, 56)
+    segments = (planning.Segment(Cell(110, 32), range(128)),)
+    inputs = judging.problems(planning.Block(experiment, "float32", shape, shape, segments))
+    solver = judging.DrawnCertifier.of(experiment, shape, "float32")
+    with float64():
+        chunk = jax.jit(lambda *inputs: solve_chunk(solver, 16, None, *inputs, 128))
+        text = jax.export.export(chunk, platforms=["cuda"])(*inputs).mlir_module()
+    products = [line for line in text.splitlines() if "dot_general" in line]
+    assert products and all("HIGHEST" in line for line in products)
+    assert "lapack" not in text and "callback" not in text
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "words"),
+    [
+        ({"n": 0}, ValueError, "n=0"),
+        ({"n": 2.5}, TypeError, "n=2.5"),
+        ({"n": None}, ValueError, "give n"),
+        ({"n": 10**6}, ValueError, "GB"),
+        ({"n": 500, "samples": [10**5]}, ValueError, "GB"),
+        ({"samples": [10, -1]}, ValueError, "samples=-1"),
+        ({"samples": []}, ValueError, "empty"),
+        ({"sparsity": [22]}, ValueError, "only 21 entries"),
+        ({"trials": 0}, ValueError, "trials=0"),
+        ({"seed": -1}, ValueError, "seed=-1"),
+        ({"noise": float("nan")}, ValueError, "noise"),
+        ({"ensemble": "fourier"}, ValueError, "choose from psi"),
+        ({"pattern": "star"}, ValueError, "choose from random"),
+        ({"n": None, "columns": 9}, ValueError, "needs n"),
+        ({"ensemble": "gaussian", "basis": "canonical"}, ValueError, "needs points"),
+        ({"ensemble": lambda rng, p, q: np.ones((q, p))}, ValueError, "returned shape"),
+        ({"ensemble": lambda rng, p, q: np.random.rand(p, q)}, ValueError, "only from the `rng`"),
+        ({"client": "localhost"}, TypeError, "Client"),
+        ({"precision": "float16"}, ValueError, "precision"),
+    ],
+)
+def test_bad_input_is_refused_before_any_work(options, error, words, tmp_path):
+    with pytest.raises(error, match=words):
+        sweep(**GRID | options, out=tmp_path / "study")
+    assert not (tmp_path / "study").exists()

@@ -1,0 +1,101 @@
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+from jaxdfo import canonical_matrix, draw_trial, psi_matrix
+from jaxdfo.runtime.precision import float64
+from jaxdfo.studies import threefry
+from jaxdfo.studies.ensembles import ENSEMBLES
+from jaxdfo.studies.patterns import PATTERNS
+
+
+def points_of(trial, n):
+    return trial.A[:, -n - 1 : -1] / 3**0.5
+
+
+def support(n, sparsity, pattern, trial=0):
+    _, x, free = draw_trial(n, 3, sparsity, trial, pattern=pattern)
+    return {(int(i), int(j)) for i, j in np.transpose(np.triu_indices(n))[x[:-free] != 0]}
+
+
+@pytest.mark.parametrize(
+    ("key", "counter", "expected"),
+    [
+        ((0, 0), (0, 0), (0x6B200159, 0x99BA4EFE)),
+        ((0xFFFFFFFF,) * 2, (0xFFFFFFFF,) * 2, (0x1CB996FC, 0xBB002BE7)),
+        ((0x13198A2E, 0x03707344), (0x243F6A88, 0x85A308D3), (0xC4923A9C, 0x483DF7A0)),
+    ],
+)
+def test_threefry_gives_the_published_test_vectors(key, counter, expected):
+    words = (tuple(np.array(pair, np.uint32)[:, None]) for pair in (key, counter))
+    assert tuple(np.ravel(threefry.threefry(*words))) == expected
+
+
+# Stored studies rest on these. If one has to change, so must `threefry.GENERATOR`.
+GOLDEN = {
+    "psi": (0.06253076437922189, 6.040740100995134, -19.96175765991211),
+    "ball": (0.03479304665844033, 7.202804885118541, -19.96175765991211),
+    "sphere": (0.04694064588848095, 8.221244495499207, -19.96175765991211),
+    "gaussian": (-1.2912611961364746, 9.902970314025879, -19.96175765991211),
+    "rademacher": (1.0, -6.0, -19.96175765991211),
+}
+
+
+@pytest.mark.parametrize("ensemble", ENSEMBLES)
+def test_a_trial_never_changes(ensemble):
+    A, x, _ = draw_trial(3, 5, 2, 7, ensemble=ensemble, seed=2**40 + 1)
+    assert (A[4, 1], A.sum(), x @ np.arange(10)) == pytest.approx(GOLDEN[ensemble], rel=1e-14)
+
+
+@pytest.mark.parametrize("name", ENSEMBLES)
+def test_the_device_draws_what_the_host_draws_whatever_the_padding(name):
+    key, entries = np.array([5, 6], np.uint32), ENSEMBLES[name].entries
+    with float64():
+        padded = np.asarray(jax.jit(entries, static_argnums=(1, 2))(key, 320, 30))
+    np.testing.assert_allclose(padded[:300], entries(key, 300, 30), rtol=1e-15)
+
+
+def test_each_ensemble_has_its_distribution():
+    n = 4
+    trial = {name: draw_trial(n, 4000, 1, 0, ensemble=name) for name in ENSEMBLES}
+    radii = {name: np.linalg.norm(points_of(trial[name], n), axis=1) for name in ("ball", "sphere")}
+    assert stats.kstest(points_of(trial["psi"], n).ravel(), "uniform", (-1, 2)).pvalue > 0.01
+    assert stats.kstest((radii["ball"] / ((n + 2) / 3) ** 0.5) ** n, "uniform").pvalue > 0.01
+    assert stats.kstest(trial["gaussian"].A.ravel(), "norm").pvalue > 0.01
+    np.testing.assert_allclose(radii["sphere"], (n / 3) ** 0.5)
+    assert set(trial["rademacher"].A.flat) == {-1, 1} and abs(trial["rademacher"].A.mean()) < 0.02
+
+
+def test_random_supports_are_uniform():
+    counts = sum(draw_trial(4, 1, 3, trial).x[:10] != 0 for trial in range(500))
+    assert counts.sum() == 1500 and stats.chisquare(counts).pvalue > 0.01
+
+
+def test_patterns_have_their_shapes():
+    diagonal = {(i, i) for i in range(6)}
+    assert support(6, 11, "banded") == diagonal | {(i, i + 1) for i in range(5)}
+    assert support(6, 11, "arrowhead") == diagonal | {(i, 5) for i in range(5)}
+    assert support(6, 9, "block") == diagonal | {(0, 1), (2, 3), (4, 5)}
+    assert diagonal < support(6, 9, "diagonal") != support(6, 9, "diagonal", trial=1)
+
+
+@pytest.mark.parametrize("pattern", PATTERNS)
+def test_every_pattern_has_every_sparsity(pattern):
+    assert [len(support(5, h, pattern)) for h in range(16)] == list(range(16))
+
+
+def test_ways_of_solving_share_the_function_and_the_points():
+    psi = draw_trial(4, 9, 6, 0, pattern="diagonal")
+    canonical = draw_trial(4, 9, 6, 0, pattern="diagonal", basis="canonical")
+    freed = draw_trial(4, 9, 6, 0, pattern="diagonal", free_diagonal=True)
+    np.testing.assert_allclose(psi.A, psi_matrix(points_of(psi, 4)), atol=1e-14)
+    np.testing.assert_allclose(canonical.A, canonical_matrix(points_of(psi, 4)), atol=1e-14)
+    for other in (canonical, freed):
+        np.testing.assert_allclose(other.A @ other.x, psi.A @ psi.x)
+    assert freed.free == 9 and np.count_nonzero(freed.x[:-9]) == 2
+
+
+def test_noise_has_the_stated_deviation():
+    trial = draw_trial(3, 5000, 2, 0, noise=0.01)
+    assert np.std(trial.b - trial.A @ trial.x) == pytest.approx(0.01, rel=0.03)

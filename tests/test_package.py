@@ -1,0 +1,62 @@
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import jaxdfo
+
+ROOT = Path(jaxdfo.__file__).parent
+# A part may import the parts in earlier layers, and itself.
+LAYERS = [
+    {"kernels", "runtime", "version"},
+    {"bases", "sample_law", "recovery"},
+    {"models", "studies"},
+    {"optimize"},
+    {"__init__"},
+    {"cli"},
+    {"__main__"},
+]
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{path} has a relative import"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def part_of(name):
+    part = [*name.split("."), "__init__"][1]
+    return part if any(part in layer for layer in LAYERS) else "__init__"
+
+
+@pytest.mark.parametrize("part", sorted(set().union(*LAYERS)))
+def test_imports_point_one_way(part):
+    level = next(index for index, layer in enumerate(LAYERS) if part in layer)
+    files = [*(ROOT / part).rglob("*.py"), *ROOT.glob(f"{part}.py")]
+    ours = {(f.name, part_of(m)) for f in files for m in imports(f) if m.startswith("jaxdfo")}
+    assert files
+    assert [use for use in ours if use[1] not in {part}.union(*LAYERS[:level])] == []
+
+
+def test_every_part_has_a_layer():
+    parts = {path.relative_to(ROOT).parts[0].removesuffix(".py") for path in ROOT.rglob("*.py")}
+    assert parts == set().union(*LAYERS)
+
+
+def test_kernels_are_pure_jax():
+    used = {name.split(".")[0] for f in (ROOT / "kernels").rglob("*.py") for name in imports(f)}
+    assert used.isdisjoint({"numpy", "scipy", "os", "pathlib", "tqdm", "matplotlib"})
+
+
+def test_importing_changes_no_flag_and_loads_nothing_slow():
+    program = (
+        "import sys, jax; flags = dict(jax.config.values); import jaxdfo;"
+        "assert flags.items() <= jax.config.values.items();"
+        "print(*{'matplotlib', 'optax', 'pandas', 'dask', 'scipy.optimize'} & set(sys.modules))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == ""
