@@ -67,21 +67,20 @@ def measure(folder: Path) -> None:
 
 def fit() -> Law:
     """Maximum likelihood, with no cell counting for more than 300 trials: small n would rule."""
-    n, samples, sparsity, trials, successes, _ = np.loadtxt(
-        COUNTS, int, delimiter=",", skiprows=1
-    ).T
-    moments = [
-        gaussian_moments(k * (k + 1) // 2, k + 1, h) for k, h in zip(n, sparsity, strict=True)
-    ]
-    centre, width = np.array(moments).T
+    table = np.loadtxt(COUNTS, int, delimiter=",", skiprows=1)
+    _, samples, _, trials, successes, _ = table.T
+    problems = [(n * (n + 1) // 2, n + 1, h) for n, h in table[:, [0, 2]].tolist()]
     weight = np.minimum(300 / trials, 1)
 
     def deviance(constants: np.ndarray) -> float:
-        score = Law(*constants).score(samples, centre, width)
+        moments = {problem: Law(*constants).moments(*problem) for problem in set(problems)}
+        centre, width = np.transpose([moments[problem] for problem in problems])
+        score = (samples - centre) / width
         return -weight @ (successes * log_ndtr(score) + (trials - successes) * log_ndtr(-score))
 
-    start = [0.0, 0.0, 1.0, 0.0]
-    best = minimize(deviance, start, method="Nelder-Mead", options={"maxiter": 4000}).x
+    start = np.array([0.0, 1.0, 0.0])
+    simplex = {"initial_simplex": [start, *(start + 0.1 * np.eye(3))], "xatol": 1e-5}
+    best = minimize(deviance, start, method="Nelder-Mead", options=simplex).x
     return Law(*best.round(3).tolist())
 
 

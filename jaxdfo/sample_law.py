@@ -13,18 +13,18 @@ from jaxdfo.runtime import checks
 
 
 class Law(NamedTuple):
-    """p(z) = centre + offset + width·(shift + stretch·z) + skew·z², where Φ(z) is the success."""
+    """How the transition of ψ differs from the Gaussian one."""
 
-    offset: float
-    shift: float
-    stretch: float
-    skew: float
+    offset: float  # added to the centre
+    stretch: float  # of the width
+    tail: float  # stretches it further for few nonzeros, where the upper tail is long
 
-    def rows(self, centre: float, width: float, z: float) -> float:
-        return centre + self.offset + width * (self.shift + self.stretch * z) + self.skew * z * z
+    def moments(self, penalised: int, free: int, sparsity: int) -> tuple[float, float]:
+        centre, width = gaussian_moments(penalised, free, sparsity)
+        return centre + self.offset, width * (self.stretch + self.tail / math.sqrt(sparsity))
 
 
-PSI_LAW = Law(offset=-0.5, shift=0.0, stretch=1.0, skew=0.0)
+PSI_LAW = Law(offset=-0.576, stretch=0.981, tail=0.151)
 
 
 def samples_needed(n: int, sparsity: int, probability: float = 0.95) -> int:
@@ -39,7 +39,7 @@ def samples_needed(n: int, sparsity: int, probability: float = 0.95) -> int:
         probability: The chance of recovery to reach.
 
     >>> samples_needed(20, 20)
-    101
+    99
     """
     n, sparsity = checks.integer("n", n, 1, 2**31), checks.integer("sparsity", sparsity)
     check_sparsity(n, sparsity)
@@ -59,8 +59,8 @@ def rows_needed(penalised: int, free: int, sparsity: int, probability: float) ->
     """`samples_needed` for any numbers of penalised and free columns."""
     if not 0 < sparsity < penalised:
         return free + min(sparsity, penalised)
-    centre, width = gaussian_moments(penalised, free, sparsity)
-    rows = PSI_LAW.rows(centre, width, float(ndtri(probability)))
+    centre, width = PSI_LAW.moments(penalised, free, sparsity)
+    rows = centre + width * float(ndtri(probability))
     return min(max(math.ceil(rows), free + sparsity), free + penalised)
 
 

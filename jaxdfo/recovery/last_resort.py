@@ -7,6 +7,8 @@ from jaxdfo.kernels.l1.proofs import Planted
 
 # Singular values below this share of the largest count as zero.
 _RANK_TOLERANCE = 1e-12
+# Entries of an orthonormal basis that are this small stand for exact zeros.
+_ROUNDING = 1e-9
 
 
 def settle(A: np.ndarray, planted: Planted) -> tuple[bool, bool, np.ndarray, np.ndarray]:
@@ -27,7 +29,7 @@ def settle(A: np.ndarray, planted: Planted) -> tuple[bool, bool, np.ndarray, np.
     inverse = (right.T / singular) @ left[:, :rank].T / units[:, None]  # of [A_F A_S]
     particular, slack = signs[fixed] @ inverse, left[:, rank:]
     others = A[:, ~fixed]
-    move, normal = _smallest_max_norm(particular @ others, others.T @ slack)
+    move, normal = _smallest_max_norm(particular @ others, others.T @ slack, sizes.max())
     candidate = particular + slack @ move
     if proofs.inside_box(candidate @ A, planted, slack=0):
         return True, True, candidate, direction
@@ -37,8 +39,13 @@ def settle(A: np.ndarray, planted: Planted) -> tuple[bool, bool, np.ndarray, np.
     return False, False, dual, np.zeros_like(direction)
 
 
-def _smallest_max_norm(offset: np.ndarray, span: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The v that minimises ‖offset + span·v‖∞, and the normal u that proves it: spanᵀu = 0."""
+def _smallest_max_norm(
+    offset: np.ndarray, span: np.ndarray, size: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The v that minimises ‖offset + span·v‖∞, and the normal u that proves it: spanᵀu = 0.
+
+    `size` is that of the numbers behind `span`, all of which may be rounding error.
+    """
     from scipy.optimize import linprog  # slow to import, and seldom needed
 
     count, width = span.shape
@@ -47,7 +54,7 @@ def _smallest_max_norm(offset: np.ndarray, span: np.ndarray) -> tuple[np.ndarray
         return failed
     # HiGHS drops tiny entries, so give it an orthonormal span and an offset of size 1.
     basis, singular, right = np.linalg.svd(span, full_matrices=False)
-    rank = np.count_nonzero(singular > _RANK_TOLERANCE * singular.max(initial=0))
+    rank = np.count_nonzero(singular > _RANK_TOLERANCE * size)
     basis, scale = basis[:, :rank], np.abs(offset).max() or 1.0
     ones = np.ones((count, 1))
     solution = linprog(
@@ -63,5 +70,7 @@ def _smallest_max_norm(offset: np.ndarray, span: np.ndarray) -> tuple[np.ndarray
     above, below = np.split(-solution.ineqlin.marginals, 2)
     normal = above - below
     active = normal != 0
-    normal[active] -= basis[active] @ np.linalg.lstsq(basis[active], normal[active], rcond=1e-9)[0]
+    spanned, sizes, _ = np.linalg.svd(basis[active], full_matrices=False)
+    spanned = spanned[:, sizes > _ROUNDING]
+    normal[active] -= spanned @ (normal[active] @ spanned)
     return scale * (solution.x[:rank] / singular[:rank]) @ right[:rank], normal

@@ -15,12 +15,12 @@ import pytest
 from jaxdfo import Study, sweep
 
 TRIALS = 6000
-COMMAND = f"sweep --n 6 --samples 14:30:4 --sparsity 3,8 --trials {TRIALS} --json"
+COMMAND = f"sweep --n 6 --samples 15:31:4 --sparsity 3,8 --trials {TRIALS} --json"
 
 
 @pytest.fixture(scope="module")
 def plain():
-    return sweep(6, range(14, 31, 4), [3, 8], TRIALS).successes.tolist()
+    return sweep(6, range(15, 32, 4), [3, 8], TRIALS).successes.tolist()
 
 
 @contextlib.contextmanager
@@ -54,7 +54,7 @@ def test_a_stopped_run_resumes_to_the_same_counts(stop, tmp_path):
         err = process.communicate()[1]
     assert "Traceback" not in err and ("carries on" in err) == (stop == signal.SIGINT)
     trials = int(Study.load(tmp_path).trials.max()) + 100
-    grid = 6, range(14, 31, 4), [3, 8], trials
+    grid = 6, range(15, 32, 4), [3, 8], trials
     assert (sweep(*grid, out=tmp_path).successes == sweep(*grid).successes).all()
 
 
@@ -64,7 +64,7 @@ import json, jax.numpy as jnp, jaxdfo
 from jaxdfo.studies import running
 used, judge = set(), running.judge
 running.judge = lambda block: (used.add(jnp.zeros(1).device.id), judge(block))[1]
-study = jaxdfo.sweep(6, range(14, 31, 4), [3, 8], {TRIALS})
+study = jaxdfo.sweep(6, range(15, 32, 4), [3, 8], {TRIALS})
 print(json.dumps([sorted(used), study.successes.tolist()]))
 """
     flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=4", "JAX_PLATFORMS": "cpu"}

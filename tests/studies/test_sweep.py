@@ -100,7 +100,7 @@ def test_the_sweep_lowers_for_cuda():
     with float64():
         chunk = jax.jit(lambda *inputs: solve_chunk(solver, 16, None, *inputs, 128))
         text = jax.export.export(chunk, platforms=["cuda"])(*inputs).mlir_module()
-    products = [line for line in text.splitlines() if "dot_general" in line]
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert products and all("HIGHEST" in line for line in products)
     assert "lapack" not in text and "callback" not in text
 
