@@ -27,13 +27,20 @@ class Pairs(NamedTuple):
     slack: Array  # (2, m): t - g and t + g
 
     @classmethod
-    def centred(cls, u: Array, g: Array, mu: Array, level: Array, bounded: Array) -> "Pairs":
-        """Every product is mu. It keeps u where the price is 1, and g where the cap is `level`."""
-        kept = jnp.where(bounded, g, u)
-        large, small = _central(jnp.abs(kept), jnp.where(bounded, mu / level, mu))
-        both = jnp.where(kept > 0, jnp.stack([large, small]), jnp.stack([small, large]))
-        primal = jnp.where(bounded, mu / both[::-1], both / 2)
-        return cls(primal, mu / primal)
+    def priced(cls, v: Array, step: float, mu: Array) -> "Pairs":
+        """At price 1, with every product mu, and u + step·g near v."""
+        excess = jnp.stack([v - step, -v - step])
+        root = jnp.sqrt(excess**2 + 4 * step * mu)
+        slack = jnp.where(excess > 0, 2 * mu / (root + excess), (root - excess) / (2 * step))
+        slack *= 2 / (slack[0] + slack[1])
+        return cls(mu / slack, slack)
+
+    @classmethod
+    def capped(cls, g: Array, cap: Array, mu: Array) -> "Pairs":
+        """With every product mu."""
+        large, small = _central(jnp.abs(g), mu / cap)
+        slack = jnp.where(g > 0, jnp.stack([small, large]), jnp.stack([large, small]))
+        return cls(mu / slack, slack)
 
     @property
     def value(self) -> Array:

@@ -15,18 +15,19 @@ from jaxdfo.kernels.l1.cones import Cone, Pairs, Scaling
 from jaxdfo.kernels.l1.program import Point, Program, peak
 from jaxdfo.kernels.linalg import add_diagonal, or_one, select
 
-# The first complementarity, as a share of the mean |x|. Smaller trusts the guess more.
-_START = 0.5
+# The first duality gap, as a share of the guess's. Smaller trusts the guess more.
+_START = 0.3
+_LEAST_GAP = 0.05
 # A step goes this share of the way to the boundary, and further as the end nears.
 _REACH = 0.99
 # The cone counts as this many pairs, which keeps it as far from its surface as they are.
-_CONE_WEIGHT = 10
+_CONE_WEIGHT = 20
 # A float32 factor is used while its condition number is about this or less.
-_ROUGH_CONDITION = 1e3
+_ROUGH_CONDITION = 3e3
 # Roundings added to the diagonal, so that the factor exists.
 _RIDGE = 2
 # D is capped at the machine epsilon to minus this power. Lower is steadier, and biases the step.
-_STIFFNESS = 0.45
+_STIFFNESS = 0.4
 _CAUTION = 100
 _CENTRING = 3
 _SOLVES = 2
@@ -67,13 +68,16 @@ def start(program: Program, guess: Point) -> Path:
     """A central point near the guess."""
     x, r = program.split(guess.u)
     epsilon = jnp.finfo(x.dtype).eps
-    mu = _START * jnp.maximum(jnp.sum(jnp.abs(x)) / max(len(x), 1), 0.1 * program.step)
+    miss, slopes = program.target.b - program.apply(guess.u), program.adjoint(guess.y)
+    upper, lower, _ = program.bounds(guess, miss, slopes)
+    mu = _START * jnp.maximum(jnp.abs(upper - lower), _LEAST_GAP * (upper + 0.1)) / len(x)
     level = program.target.level
     if program.form != "penalised":
         level = jnp.maximum(program.radius(x), 4 * epsilon)  # a ball needs an inside
-    width = program.reduction.matrix.shape[1]
-    slopes = program.adjoint(guess.y)
-    pairs = Pairs.centred(guess.u[:width], slopes[:width], mu, level, _bounded(program))
+    on_x, on_r = program.split(slopes)
+    pairs = Pairs.priced(x + program.step * on_x, program.step, mu)
+    if program.form == "box":
+        pairs = Pairs(*map(jnp.hstack, zip(pairs, Pairs.capped(on_r, level, mu), strict=True)))
     cone = None
     if program.conic:
         cone = Cone.centred(r, guess.y, _CONE_WEIGHT * mu, level, program.form == "ball")
@@ -84,7 +88,7 @@ def _complementarity(iterate: Iterate) -> Array:
     """The mean product of a variable and its slack."""
     parts = [part for part in iterate[:2] if part is not None]
     degree = iterate.pairs.primal.size + (iterate.cone is not None) * _CONE_WEIGHT
-    return sum(jnp.sum(part.primal * part.slack) for part in parts) / max(degree, 1)
+    return sum(jnp.sum(part.primal * part.slack) for part in parts) / degree
 
 
 def _factor(program: Program, diagonal: Array, scaling: Scaling | None, path: Path) -> Array:
@@ -106,8 +110,7 @@ def _factor(program: Program, diagonal: Array, scaling: Scaling | None, path: Pa
         unit = (jnp.arange(len(reduction.matrix)) < skipped).astype(dtype)
         return add_diagonal(jnp.pad(lower.T.astype(dtype), (skipped, 0)), unit)
 
-    skippable = reduction.removed[: len(reduction.matrix) - len(reduction.rough)].all()
-    rough_will_do = skippable & (path.condition < _ROUGH_CONDITION) & (path.failures == 0)
+    rough_will_do = reduction.rough_is_whole & (path.condition < _ROUGH_CONDITION) & (path.failures == 0)
     return lax.cond(
         rough_will_do, lambda: factor(reduction.rough), lambda: factor(reduction.matrix)
     )

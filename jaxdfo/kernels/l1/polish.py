@@ -4,13 +4,14 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.linalg import cho_solve
 
 from jaxdfo.kernels.l1.admm import douglas_rachford
 from jaxdfo.kernels.l1.program import Point, Program, peak
-from jaxdfo.kernels.linalg import add_diagonal, inverse_cholesky, norm, or_one
+from jaxdfo.kernels.linalg import add_diagonal, norm, or_one, select
 
 # Supports tried in one polish. Each costs about as much as an interior-point step.
-_ROUNDS = 6
+_ROUNDS = 10
 # ADMM steps in search of a dual, once x is known. A handful cost as much as one round.
 _DUAL_STEPS = 40
 # Solves with the Gram matrix, each of which removes most of the last one's error.
@@ -30,7 +31,7 @@ class _Support(NamedTuple):
     indices: Array  # (k,)
     used: Array  # (k,)
     columns: Array  # (k, p)
-    whiten: Array  # (k, k)
+    lower: Array  # (k, k): the Cholesky factor of BᵀB
 
     @classmethod
     def of(cls, program: Program, score: Array) -> "_Support":
@@ -41,13 +42,14 @@ class _Support(NamedTuple):
         gram = columns @ columns.T
         sizes = jnp.diagonal(gram)
         ridge = jnp.where(sizes > 0, 16 * jnp.finfo(gram.dtype).eps * sizes, 1)
-        return cls(indices, used, columns, inverse_cholesky(add_diagonal(gram, ridge)))
+        lower = lax.linalg.cholesky(add_diagonal(gram, ridge).T, symmetrize_input=False)
+        return cls(indices, used, columns, lower)
 
     def spread(self, values: Array, width: int) -> Array:
         return jnp.zeros(width, values.dtype).at[self.indices].set(values, unique_indices=True)
 
     def solve(self, values: Array) -> Array:
-        return (self.whiten @ values) @ self.whiten
+        return cho_solve((self.lower, True), values)
 
     def fit(self, vector: Array, slopes: Array | float = 0) -> tuple[Array, Array]:
         """The c, and the rest = vector - Bc, for which Bᵀ·rest = slopes."""
@@ -57,7 +59,7 @@ class _Support(NamedTuple):
             change = self.solve(self.columns @ rest - slopes)
             return c + change, rest - change @ self.columns
 
-        return lax.fori_loop(0, _REFINEMENTS, refine, (jnp.zeros_like(self.whiten[0]), vector))
+        return lax.fori_loop(0, _REFINEMENTS, refine, (jnp.zeros(len(self.used), vector.dtype), vector))
 
 
 class _Round(NamedTuple):
@@ -83,6 +85,13 @@ def polish(program: Program, guess: Guess, tol: Array) -> tuple[Point, Array]:
 
     most = jnp.int32(len(guess.score) + 1)
     first = _Round(guess, jnp.full_like(tol, jnp.inf), most, jnp.array(True), jnp.int32(1))
+    if program.form == "box":
+        # If the free columns alone can reach the box, any r inside it will do, and y is zero.
+        u, y = guess.point
+        zero = Point(u * (jnp.arange(len(u)) >= program.count), jnp.zeros_like(y))
+        zero = zero._replace(u=zero.u.at[program.count :].set(program.residual(zero.u, program.target.b - program.apply(zero.u))))
+        reached = first._replace(guess=Guess(zero, guess.score), error=jnp.zeros_like(tol), again=jnp.array(False))
+        first = select(program.size(zero.u) <= program.radius(zero.u[:0]), reached, first)
     last = lax.while_loop(lambda state: state.again, improve, first)
     return last.guess.point, last.error
 

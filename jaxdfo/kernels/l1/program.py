@@ -23,6 +23,8 @@ FORMS = ("exact", "ball", "box", "penalised")
 _STEP = 0.3
 # Evaluating Ax - b is good to about this many roundings of its terms.
 ROUNDINGS = 8
+# Repairing a residual moves the gap by many times as much.
+_STRICTNESS = 10
 
 
 class Target(NamedTuple):
@@ -56,7 +58,7 @@ class Program:
     @property
     def count(self) -> int:
         """The length of x."""
-        p, width = self.reduction.matrix.shape
+        p, width = len(self.reduction.A), self.reduction.matrix.shape[1]
         return width - p if self.form == "box" else width
 
     @property
@@ -66,8 +68,20 @@ class Program:
     @property
     def metric(self) -> Array:
         """How readily each entry of u moves in a projection."""
-        is_x = jnp.arange(self.count + (self.form != "exact") * len(self.target.b)) < self.count
-        return jnp.where(is_x, 1, self.reduction.give)
+        rows, width = self.reduction.matrix.shape
+        return jnp.where(jnp.arange(width + self.conic * rows) < self.count, 1, self.reduction.give)
+
+    def rough(self) -> "Program":
+        """A cheaper copy that is good enough for guessing: in float32, and with fewer rows."""
+        reduction = self.reduction
+        skipped = len(reduction.matrix) - len(reduction.rough)
+        inverse_gram = reduction.inverse_gram
+        if inverse_gram is not None:
+            inverse_gram = inverse_gram[skipped:, skipped:].astype(jnp.float32)
+        give, entry = reduction.give.astype(jnp.float32), reduction.entry.astype(jnp.float32)
+        smaller = reduction._replace(matrix=reduction.rough, inverse_gram=inverse_gram, give=give, entry=entry)
+        target = self.target._replace(b=self.target.b[skipped:])
+        return Program(self.form, smaller, Target(*(part.astype(jnp.float32) for part in target)))
 
     def split(self, u: Array) -> tuple[Array, Array]:
         return u[: self.count], u[self.count :]
@@ -103,9 +117,8 @@ class Program:
 
     def radius(self, x: Array, share: float = 1) -> Array:
         """The ball's radius, less a share of what rounding may add to the residual of x."""
-        rounding = self.target.rounding + ROUNDINGS * jnp.finfo(x.dtype).eps * norm(x) * (
-            self.reduction.give**0.5 if self.form == "ball" else self.reduction.give**0.5 / 2
-        )
+        terms = norm(x) * self.reduction.entry * (len(self.reduction.A) if self.conic else 4) ** 0.5
+        rounding = self.target.rounding + ROUNDINGS * jnp.finfo(x.dtype).eps * terms
         return jnp.maximum(self.target.level - share * rounding, 0)
 
     def confine(self, r: Array, radius: Array) -> Array:
@@ -136,12 +149,17 @@ class Program:
             return upper + level * length, lower / jnp.maximum(steepest, 1), jnp.zeros_like(upper)
         lower -= level * (jnp.sum(jnp.abs(on_r)) if self.form == "box" else norm(on_r))
         lower = jnp.maximum(lower, 0) / jnp.maximum(steepest, 1)
-        return upper, lower, jnp.maximum(length - level, 0)
+        return upper, lower, jnp.maximum(length - self.radius(x, share=0.5), 0)
 
     def error(self, point: Point, miss: Array, slopes: Array) -> Array:
         """The larger of the relative gap and the excess; infinite in place of NaN."""
         upper, lower, excess = self.bounds(point, miss, slopes)
-        error = jnp.maximum(jnp.abs(upper - lower) / or_one(jnp.maximum(upper, lower)), excess)
+        if self.form in ("ball", "box"):
+            # However slight, an excess needs repair, so a point inside the ball is preferred.
+            outside = (excess > 0) & (self.target.level > 4 * self.target.rounding)
+            excess += outside * jnp.finfo(excess.dtype).eps ** 0.5
+        gap = jnp.abs(upper - lower) / or_one(jnp.maximum(upper, lower))
+        error = jnp.maximum(gap, _STRICTNESS * excess if self.form == "exact" else excess)
         return jnp.where(jnp.isnan(error), jnp.inf, error)
 
     def grade(self, point: Point) -> Array:

@@ -15,7 +15,7 @@ from jaxdfo.kernels.linalg import add_diagonal, inverse_cholesky, or_one
 
 # How far ADMM moves the residual for a move of x, relative to the length of a row, squared.
 # Larger suits noisier data.
-_GIVE = 0.03
+_GIVE = {"exact": 0.03, "ball": 0.02, "box": 0.05, "penalised": 0.1}
 
 
 class Reduction(NamedTuple):
@@ -30,9 +30,15 @@ class Reduction(NamedTuple):
     transform: Array  # (p, p): T. Orthogonal, but in the exact form it makes K's rows orthonormal.
     matrix: Array  # (p, q - free): K. In the box form, p more columns carry the residual.
     removed: Array  # (p,): the rows of K that are zero
+    entry: Array  # the size of a typical entry of K, before any whitening
     give: Array  # see _GIVE
     inverse_gram: Array | None  # (KKᵀ + give·I)⁻¹, without the residual's columns; None if exact
     rough: Array  # K in float32, without the rows that the last `free` columns should remove
+
+    @property
+    def rough_is_whole(self) -> Array:
+        """False if the last `free` columns are dependent, so that `rough` lacks a row of K."""
+        return self.removed[: len(self.matrix) - len(self.rough)].all()
 
 
 def reduce(A: Array, weights: Array | None, free: int, form: str) -> Reduction:
@@ -43,20 +49,24 @@ def reduce(A: Array, weights: Array | None, free: int, form: str) -> Reduction:
     transform, free_inverse, removed = _remove_free(scaled.matrix, weights, free)
     matrix = scaled.matrix[:, :penalised] * (all_weights[:penalised] != 0)
     if free or weights is not None:
+        # LAPACK's rotation is column-major, and a product with it takes three times as long.
+        transform = lax.optimization_barrier(transform.ravel()).reshape(transform.shape)
         matrix = transform @ matrix
     gram = matrix @ matrix.T
-    give = _GIVE * or_one(jnp.trace(gram) / or_one(jnp.sum(~removed)).astype(A.dtype))
+    row_square = or_one(jnp.trace(gram) / or_one(jnp.sum(~removed)).astype(A.dtype))
+    entry, give = jnp.sqrt(row_square / max(penalised, 1)), _GIVE[form] * row_square
     inverse_gram = None
     if form == "exact":
         whiten, removed = _whiten(matrix, gram)
         matrix, transform = whiten @ matrix, whiten @ transform
     else:
+        transform, matrix, gram = _grade(transform, matrix, gram, removed)
         whiten = inverse_cholesky(add_diagonal(gram, give))
         inverse_gram = whiten.T @ whiten
     if form == "box":
         matrix = jnp.hstack([matrix, transform])
     rough = matrix[min(free, len(A) - 1) :].astype(jnp.float32)
-    factors = (free_inverse, transform, matrix, removed, give, inverse_gram, rough)
+    factors = (free_inverse, transform, matrix, removed, entry, give, inverse_gram, rough)
     finite = jnp.isfinite(jnp.sum(scaled.matrix) + jnp.sum(all_weights)) & (all_weights >= 0).all()
     return Reduction(A, all_weights, finite, scaled.rows, scaled.columns, *factors)
 
@@ -75,7 +85,7 @@ def _remove_free(matrix: Array, weights: Array | None, free: int) -> tuple[Array
         solve = found.inverse @ found.rotation[:, :size].T
         inverse = inverse.at[found.chosen + (width - block.shape[1])].set(solve)
         removed = jnp.pad(found.kept, (0, p - size))
-        return (found.rotation * ~removed).T, inverse, removed
+        return found.rotation.T * ~removed[:, None], inverse, removed
 
     if weights is None:
         return remove(matrix[:, q - free :], free)
@@ -84,6 +94,25 @@ def _remove_free(matrix: Array, weights: Array | None, free: int) -> tuple[Array
         lambda: remove(matrix * (jnp.pad(weights, (0, free)) == 0), q),
         lambda: remove(matrix[:, q - free :], q),
     )
+
+
+def _grade(transform: Array, matrix: Array, gram: Array, removed: Array) -> tuple[Array, ...]:
+    """Rotate nearly dependent rows into short independent ones, which cost Cholesky no digits."""
+    size = jnp.max(jnp.diagonal(gram))
+    lower = lax.linalg.cholesky(add_diagonal(gram, size * removed), symmetrize_input=False)
+    accurate = jnp.min(jnp.diagonal(lower)) ** 2 > size * float(jnp.finfo(gram.dtype).eps) ** 0.25
+
+    def by_pivoting() -> tuple[Array, ...]:
+        # With the removed rows last, the reflections leave them alone.
+        found = Independent.of(matrix[::-1], rank_cutoff(gram.dtype) * jnp.sqrt(size))
+        kept = jnp.pad(found.kept, (0, len(matrix) - len(found.kept)))[::-1]
+        rotation = found.rotation.T[::-1, ::-1]
+        graded = rotation @ matrix * kept[:, None]
+        return rotation @ transform, graded, graded @ graded.T
+
+    if matrix.size == 0:
+        return transform, matrix, gram
+    return lax.cond(accurate, lambda: (transform, matrix, gram), by_pivoting)
 
 
 def _whiten(matrix: Array, gram: Array) -> tuple[Array, Array]:

@@ -22,12 +22,12 @@ from jaxdfo.kernels.linalg import norm, or_one, select
 
 MAX_ITERATIONS = 200
 # More ADMM steps finish more problems by themselves, and delay the others.
-_ADMM_STEPS = 40
+_ADMM_STEPS = 100
 # Interior-point steps that may pass without a better point.
 _PATIENCE = 10
 # The reduced program is solved this much more tightly, to leave room for the way back.
 _MARGIN = 0.5
-_SPARSE = 0.8
+_SPARSE = 0.85
 _DOUBT = 0.3
 _PROGRESS = 0.1
 _DOUBTFUL = 0
@@ -189,10 +189,9 @@ def _zero_point(program: Program, b: Array) -> Point:
 def _admm_turn(program: Program, state: State) -> _Turn:
     """ADMM's guess, or with no steps at all the user's, and the interior point that it suggests."""
     allowed = jnp.minimum(_ADMM_STEPS, (state.problem.max_iterations + 1) // 2)
+    allowed *= program.reduction.rough_is_whole
     steps = jnp.where(state.phase == _WARM, 0, allowed).astype(jnp.int32)
-    z = lax.fori_loop(
-        0, steps, lambda _, z: douglas_rachford(program.project, program.prox, z)[0], state.z
-    )
+    z = jnp.where(steps > 0, _rough_admm(program, state.z, steps), state.z)
     w, multiplier = program.project(z)
     reflected, y = 2 * w - z, multiplier / program.step
     x, r = program.split(reflected)
@@ -206,6 +205,21 @@ def _admm_turn(program: Program, state: State) -> _Turn:
         score += 2 * (state.phase == _ADMM)
     guess = Guess(Point(program.prox(reflected), y), score)
     return _Turn(interior.start(program, Point(w, y)), guess, clear | (steps == 0), steps)
+
+
+def _rough_admm(program: Program, z: Array, steps: Array) -> Array:
+    rough = program.rough()
+    skipped = program.conic * (len(program.target.b) - len(rough.target.b))
+    x, r = program.split(z)
+    x, r = rough.split(
+        lax.fori_loop(
+            0,
+            steps,
+            lambda _, z: douglas_rachford(rough.project, rough.prox, z)[0],
+            jnp.concatenate([x, r[skipped:]]).astype(jnp.float32),
+        )
+    )
+    return jnp.concatenate([x, jnp.pad(r, (skipped, 0))]).astype(z.dtype)
 
 
 def _interior_turn(program: Program, state: State) -> _Turn:

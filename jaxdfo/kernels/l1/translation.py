@@ -38,7 +38,8 @@ def translate(form: str, reduction: Reduction, problem: Problem) -> Translation:
         level = 1 / (factor * problem.level)
     else:
         level = jnp.minimum(problem.level * factor / size, 2) / shortest
-    rounding *= (peak(b) if form == "box" else 1) / shortest
+    terms = reduction.entry * norm(free_part) / 2
+    rounding *= (peak(b) + 2 * terms if form == "box" else 1 + len(b) ** 0.5 * terms) / shortest
     return Translation(Target(reduced / shortest, level, rounding), size * shortest)
 
 
