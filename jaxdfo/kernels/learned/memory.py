@@ -1,0 +1,122 @@
+"""Everything that the method remembers, and how evaluations and new models change it."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdfo.kernels.learned import scaling
+from jaxdfo.kernels.learned.archive import Archive, empty_archive, insert
+from jaxdfo.kernels.learned.outlook import Frame, Outlook, no_outlook, survey
+from jaxdfo.kernels.learned.probes import Probes, no_probes, record
+from jaxdfo.kernels.learned.region import Region, Trial, first_region, no_trial, wall_normal
+from jaxdfo.kernels.learned.weights import Weights, first_weights
+from jaxdfo.kernels.linalg import select
+from jaxdfo.kernels.trust_region.method import Settings
+
+# Learning doubles the time of a fit, so it waits for this many new values.
+_LEARN_EVERY = 3
+_FIRST_FITS = 3
+
+
+class Memory(NamedTuple):
+    archive: Archive
+    frame: Frame
+    sensitive: Array  # the variables that the function is known to depend on
+    weights: Weights
+    outlook: Outlook
+    region: Region
+    trial: Trial
+    probes: Probes
+    roughness: Array  # noise that the user did not state, as the probes measured it
+    stall: Array  # the best value when the run last stalled
+    milestone: Array  # the best value when it last fell by more than the noise
+    idle: Array  # evaluations since then
+    unfitted: Array  # evaluations since the last model
+    unlearned: Array  # and since the weights last changed
+    proposals: Array
+    companions: Array  # points that have gone out beside the trial
+
+
+def empty_memory(settings: Settings, slots: int) -> Memory:
+    x0, zero = settings.x0, jnp.int32(0)
+    never = jnp.full((), jnp.inf, x0.dtype)
+    return Memory(
+        empty_archive(x0, slots),
+        Frame(settings.radius, jnp.ones((), x0.dtype)),
+        jnp.zeros(len(x0), bool),
+        first_weights(len(x0), settings.has_sparsity, x0.dtype),
+        no_outlook(x0, settings.radius),
+        first_region(x0),
+        no_trial(x0),
+        no_probes(x0),
+        jnp.zeros((), x0.dtype),
+        never,
+        never,
+        *[zero] * 5,
+    )
+
+
+def noise_level(memory: Memory, settings: Settings) -> Array:
+    """The uncertainty of a value near the best: stated, measured, or from rounding."""
+    rounding = settings.epsilon * jnp.abs(memory.archive.best[1])
+    rounding = jnp.where(jnp.isfinite(rounding), rounding, 0)
+    return jnp.maximum(jnp.maximum(settings.noise, memory.roughness), rounding)
+
+
+def remember(memory: Memory, settings: Settings, point: Array, value: Array) -> Memory:
+    scales, noise = memory.frame.scales, noise_level(memory, settings)
+    progress = value < memory.milestone - noise
+    return memory._replace(
+        archive=insert(memory.archive, point, value, scales * memory.region.radius, noise),
+        trial=memory.trial._replace(lowest=jnp.minimum(memory.trial.lowest, value)),
+        probes=record(memory.probes, point, value, scales),
+        milestone=jnp.where(progress, value, memory.milestone),
+        idle=jnp.where(progress | (memory.proposals == 0), 0, memory.idle + 1),
+        unfitted=memory.unfitted + 1,
+        unlearned=memory.unlearned + 1,
+    )
+
+
+def _calibrated(memory: Memory, settings: Settings) -> Memory:
+    """With units taken from the first points, which lie along the axes."""
+    variation = scaling.axis_variation(memory.archive, settings.x0, settings.radius)
+    variation = jnp.where(variation > 10 * noise_level(memory, settings), variation, 0)
+    scales = scaling.rescaled(settings.radius, settings.radius, scaling.correction(variation))
+    rises = memory.archive.values - memory.archive.best[1]
+    unit = jnp.where(variation.max() > 0, scaling.typical(variation), scaling.typical(rises))
+    return memory._replace(frame=Frame(scales, unit), sensitive=variation > 0)
+
+
+def refitted(memory: Memory, settings: Settings, wanted: Array) -> Memory:
+    """With a new outlook if one is `wanted`. The first takes several rounds of learning."""
+    first = memory.proposals == 0
+    memory = select(first, _calibrated(memory, settings), memory)
+    relearn = first | (memory.unlearned >= _LEARN_EVERY)
+    change = scaling.drift(memory.outlook.hessian, memory.sensitive) * wanted
+    frame = memory.frame._replace(
+        scales=scaling.rescaled(memory.frame.scales, settings.radius, change)
+    )
+
+    def again(_: Array, latest: tuple[Outlook, Weights]) -> tuple[Outlook, Weights]:
+        return survey(
+            latest[0],
+            memory.archive,
+            latest[1],
+            frame,
+            settings,
+            radius=memory.region.radius,
+            noise=jnp.maximum(settings.noise, memory.roughness),
+            wall=wall_normal(memory.region),
+            relearn=relearn,
+        )
+
+    rounds = jnp.where(first, _FIRST_FITS, wanted)
+    outlook, weights = lax.fori_loop(0, rounds, again, (memory.outlook, memory.weights))
+    return memory._replace(
+        frame=frame,
+        outlook=outlook,
+        weights=weights,
+        unfitted=jnp.where(wanted, 0, memory.unfitted),
+        unlearned=jnp.where(wanted & relearn, 0, memory.unlearned),
+    )

@@ -1,0 +1,117 @@
+"""From the archive to a model of the function near its best point, and the step that it advises."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdfo.kernels.learned.archive import Archive
+from jaxdfo.kernels.learned.dense import hessian_metric
+from jaxdfo.kernels.learned.polynomial import descend
+from jaxdfo.kernels.learned.regression import Samples, fit
+from jaxdfo.kernels.learned.scaling import typical
+from jaxdfo.kernels.learned.weights import Weights
+from jaxdfo.kernels.linalg import or_one, select
+from jaxdfo.kernels.trust_region.method import Settings
+
+
+class Frame(NamedTuple):
+    """The method's units: of each variable, and of the function."""
+
+    scales: Array
+    unit: Array
+
+
+class Outlook(NamedTuple):
+    """The centre is in the user's coordinates, and so are all values. Lengths are in `scales`."""
+
+    center: Array
+    scales: Array
+    value: Array  # the model's, at the centre
+    gradient: Array
+    hessian: Array
+    step: Array
+    decrease: Array  # that the model expects of the step
+    gain: Array  # the same, but from the sample that the model rates best, which noise can hide
+    doubts: Array  # (n, n): directions by row, first that in which the gradient is least certain
+    steepest: Array  # the largest slope from the centre to a sample
+    sound: Array  # false if the fit broke down, when the rest is stale
+
+
+def no_outlook(x0: Array, scales: Array) -> Outlook:
+    zero, zeros, axes = jnp.zeros((), x0.dtype), jnp.zeros_like(x0), jnp.diag(jnp.ones_like(x0))
+    return Outlook(
+        x0, scales, zero, zeros, 0 * axes, zeros, zero, zero, axes, zero, jnp.bool_(True)
+    )
+
+
+def room(center: Array, scales: Array, settings: Settings) -> tuple[Array, Array]:
+    """The bounds, as offsets from the centre."""
+    return (settings.lower - center) / scales, (settings.upper - center) / scales
+
+
+def _samples(archive: Archive, frame: Frame, settings: Settings, noise: Array) -> Samples:
+    center, lowest = archive.best
+    values = (archive.values - lowest) / frame.unit
+    # A value that dwarfs the rest is a penalty for an invalid point, and would drown them.
+    used = values * jnp.finfo(values.dtype).eps < typical(values)
+    offsets = jnp.where(used[:, None], (archive.points - center) / frame.scales, 0)
+    order = jnp.argsort(jnp.where(used, jnp.sum(offsets**2, axis=1), jnp.inf))
+    deviations = jnp.maximum(noise, settings.epsilon * jnp.abs(archive.values)) / frame.unit
+    values, deviations = jnp.where(used, values, 0), jnp.where(used, deviations, 0)
+    rows = offsets[order], values[order], used[order], deviations[order]
+    return Samples(*rows, center / frame.scales)
+
+
+def survey(
+    previous: Outlook,
+    archive: Archive,
+    weights: Weights,
+    frame: Frame,
+    settings: Settings,
+    *,
+    radius: Array,
+    noise: Array,
+    wall: Array,
+    relearn: Array,
+) -> tuple[Outlook, Weights]:
+    """Fit a model and minimise it within `radius`, without advancing along the unit vector `wall`."""
+    center, lowest = archive.best
+    samples = _samples(archive, frame, settings, noise)
+    excluded = settings.has_sparsity & ~settings.sparsity & ~jnp.eye(len(center), dtype=bool)
+    ratios = frame.scales / previous.scales
+    metric = hessian_metric(previous.hessian * ratios * ratios[:, None])
+    model = fit(samples, weights, excluded, metric, relearn)
+
+    lower, upper = room(center, frame.scales, settings)
+    box = lower / model.length, upper / model.length
+    step, change, hessian = descend(model.polynomial, radius / model.length, *box, wall)
+    step = jnp.select([step == box[0], step == box[1]], [lower, upper], step * model.length)
+
+    height = model.height * frame.unit
+    gradient = model.polynomial.gradient
+    plausible = jnp.maximum(model.fitted, samples.values - 3 * samples.noise)
+    lead = jnp.max(jnp.where(samples.used, model.constant - plausible, 0)) * frame.unit
+    # More certainty about a variable that is pressed against its bound would change nothing.
+    pressure = jnp.where(lower == 0, gradient, 0) - jnp.where(upper == 0, gradient, 0)
+    settled = (pressure > 3 * jnp.sqrt(jnp.diag(model.doubt))) | (lower == upper)
+    doubt = jnp.where(settled | settled[:, None], 0, model.doubt)
+    slopes = samples.values / or_one(jnp.linalg.norm(samples.offsets, axis=1))
+    outlook = Outlook(
+        center,
+        frame.scales,
+        lowest + model.constant * frame.unit,
+        gradient * (height / model.length),
+        (hessian + hessian.T) * (height / model.length / model.length / 2),
+        step,
+        -change * height,
+        -change * height - jnp.maximum(lead, 0),
+        jnp.linalg.eigh(doubt)[1].T[::-1],
+        slopes.max() * frame.unit,
+        jnp.bool_(True),
+    )
+    leaves = jax.tree.leaves((outlook, model.weights))
+    sound = jnp.isfinite(lax.concatenate([x.ravel().astype(step.dtype) for x in leaves], 0)).all()
+    stale = previous._replace(center=center, sound=jnp.bool_(False))
+    return select(sound, (outlook, model.weights), (stale, weights))

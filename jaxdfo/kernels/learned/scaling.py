@@ -1,0 +1,59 @@
+"""The units in which the method measures each variable and the function.
+
+A variable keeps the radius that it was given unless the function is far more, or far less,
+sensitive to it than to the others.
+"""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdfo.kernels.learned.archive import Archive
+from jaxdfo.kernels.linalg import or_one
+
+# Sensitivities within this factor of the median's are left alone: they change as the run moves.
+_TOLERATED = math.log(100)
+# The share of a remaining imbalance that each model corrects.
+_RATE = 0.1
+
+
+def default_radius(x0: Array, lower: Array, upper: Array) -> Array:
+    """1, or a tenth of a large variable, but no more than half of the room between its bounds."""
+    radius = jnp.maximum(1, jnp.abs(x0) / 10)
+    return jnp.where(upper > lower, jnp.minimum(radius, upper / 2 - lower / 2), radius)
+
+
+def axis_variation(archive: Archive, x0: Array, radius: Array) -> Array:
+    """How much the function changes over one radius of each variable; zero where none is seen."""
+    offsets = jnp.abs(archive.points - x0) / radius
+    distances = offsets.max(axis=1)
+    known = jnp.isfinite(archive.values)
+    first = archive.values[jnp.argmin(jnp.where(known, distances, jnp.inf))]
+    on_axis = (offsets > 0) & (known & (jnp.sum(offsets > 0, axis=1) == 1))[:, None]
+    changes = jnp.abs(archive.values - first) / or_one(distances) ** 2
+    return jnp.max(jnp.where(on_axis, changes[:, None], 0), axis=0)
+
+
+def typical(sizes: Array) -> Array:
+    """The lower median of those that are positive and finite, or else 1."""
+    counted = (sizes > 0) & jnp.isfinite(sizes)
+    middle = jnp.sort(jnp.where(counted, sizes, jnp.inf))[(counted.sum() - 1) // 2]
+    return jnp.where(counted.any(), middle, 1)
+
+
+def correction(sensitivity: Array) -> Array:
+    """The logarithm of the factor on each radius that would balance these curvatures."""
+    excess = jnp.log(jnp.where(sensitivity > 0, sensitivity / typical(sensitivity), 1))
+    return (jnp.clip(excess, -_TOLERATED, _TOLERATED) - excess) / 2
+
+
+def rescaled(scales: Array, radius: Array, change: Array) -> Array:
+    """The scales after this change, kept to a range whose sixth powers the dtype can hold."""
+    limit = jnp.finfo(scales.dtype).max ** (1 / 26)
+    return jnp.clip(scales * jnp.exp(change), radius / limit, radius * limit)
+
+
+def drift(hessian: Array, sensitive: Array) -> Array:
+    """The small change of scales that one model asks for."""
+    return _RATE * jnp.clip(correction(jnp.abs(jnp.diag(hessian)) * sensitive), -2, 2)

@@ -1,0 +1,88 @@
+"""The monomials of the model, beyond its constant and linear part.
+
+Every variable has its powers and every pair has its product. The pairs that matter most also
+have their terms of degree 3 and 4, and so do the triples that those pairs form.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+SINGLES = ((2, 0, 0), (3, 0, 0), (4, 0, 0), (5, 0, 0), (6, 0, 0))
+PAIRS = ((1, 1, 0), (2, 1, 0), (1, 2, 0), (3, 1, 0), (2, 2, 0), (1, 3, 0))
+TRIPLES = ((1, 1, 1), (2, 1, 1), (1, 2, 1), (1, 1, 2))
+# A monomial's kind is the place of its exponents in this table.
+KINDS = SINGLES + PAIRS + TRIPLES
+_HIGHEST_POWER = 6
+
+# Pairs with higher terms, and triples, per variable. More follow denser patterns, and cost time.
+_STRONG_PAIRS = 3
+_STRONG_TRIPLES = 2
+
+
+class Terms(NamedTuple):
+    """A list of monomials, each in at most three variables."""
+
+    kinds: Array
+    variables: Array  # (3, terms), ascending; the last is repeated to fill the three
+
+    @property
+    def exponents(self) -> Array:
+        return jnp.array(KINDS, jnp.int32)[self.kinds].T
+
+
+def of_kinds(kinds: tuple, *variables: Array) -> Terms:
+    """Every one of these kinds, on each of the given variables, pairs or triples."""
+    columns = jnp.stack([*variables, variables[-1], variables[-1]][:3]).astype(jnp.int32)
+    places = jnp.array([KINDS.index(kind) for kind in kinds], jnp.int32)
+    return Terms(jnp.repeat(places, columns.shape[1]), jnp.tile(columns, len(kinds)))
+
+
+def joined(*lists: Terms) -> Terms:
+    return Terms(*(jnp.concatenate(parts, axis=-1) for parts in zip(*lists, strict=True)))
+
+
+@functools.cache
+def _pairs(n: int) -> tuple[list[int], list[int]]:
+    """Neighbours come first, so that they win ties."""
+    pairs = [(i, i + gap) for gap in range(1, n) for i in range(n - gap)]
+    return [i for i, _ in pairs], [j for _, j in pairs]
+
+
+def choose_terms(strength: Array) -> tuple[Terms, Array]:
+    """The monomials to fit, and the strength of each, given that of each variable and pair.
+
+    `strength` is (n, n), symmetric and logarithmic. A triple is as strong as its weakest pair.
+    """
+    n = len(strength)
+    every = jnp.arange(n, dtype=jnp.int32)
+    lists = [of_kinds(SINGLES, every)]
+    if n > 1:
+        first, second = (jnp.array(side, jnp.int32) for side in _pairs(n))
+        top = lax.top_k(strength[first, second], min(_STRONG_PAIRS * n, len(first)))[1]
+        i, j = first[top], second[top]
+        lists += [of_kinds(PAIRS[:1], first, second), of_kinds(PAIRS[1:], i, j)]
+    if n > 2:
+        weakest = jnp.minimum(jnp.minimum(strength[i], strength[j]), strength[i, j][:, None])
+        weakest = jnp.where(every > j[:, None], weakest, -jnp.inf)
+        top = lax.top_k(weakest.ravel(), min(_STRONG_TRIPLES * n, n * (n - 1) * (n - 2) // 6))[1]
+        lists.append(of_kinds(TRIPLES, i[top // n], j[top // n], top % n))
+
+    terms = joined(*lists)
+    i, j, k = terms.variables
+    weakest = jnp.minimum(strength[i, j], jnp.minimum(strength[i, k], strength[j, k]))
+    triple = terms.kinds >= len(SINGLES + PAIRS)
+    return terms, jnp.where(triple, jnp.where(k > j, weakest, -jnp.inf), strength[i, j])
+
+
+def monomials(terms: Terms, points: Array) -> Array:
+    """(terms, ...) values, at points whose coordinates run along the first axis."""
+    powers = [jnp.ones_like(points)] + [points**k for k in range(1, _HIGHEST_POWER + 1)]
+    table = lax.optimization_barrier(jnp.concatenate(powers))
+    first, second, third = (
+        table.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        for rows in terms.exponents * len(points) + terms.variables
+    )
+    return first * second * third
