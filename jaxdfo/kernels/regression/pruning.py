@@ -1,0 +1,96 @@
+"""Keep the terms that stand out from the noise, and fit those by least squares.
+
+An ℓ1 solution spends its spare coefficients on the noise, and a ball around the values shrinks the
+true ones. Fitting the significant terms afresh undoes both, and leaves exact zeros elsewhere.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdfo.kernels.linalg import add_diagonal, first_indices, inverse_cholesky, or_one
+
+# The bar rises to its full height over this many rounds. At once, it would throw out true terms
+# while the false ones still inflate their standard errors.
+_RISING_ROUNDS = 5
+_MOST_ROUNDS = 16
+# The share of the rows that terms may use up. The others measure the noise.
+_FULLEST = 0.85
+_REFINEMENTS = 3
+
+
+class LeastSquares(NamedTuple):
+    x: Array  # (q,), zero off the support
+    spread: Array  # (q,): the standard error of each entry, for noise of size 1
+    residual: Array  # (p,)
+
+
+def least_squares(A: Array, b: Array, support: Array) -> LeastSquares:
+    """On the columns in `support`, which are no more than the rows."""
+    slots, taken = first_indices(support, min(A.shape))
+    columns = A[:, slots] * taken
+    lengths = or_one(jnp.linalg.norm(columns, axis=0))
+    columns /= lengths
+    jitter = jnp.where(taken, 16 * jnp.finfo(A.dtype).eps, 1)
+    whiten = inverse_cholesky(add_diagonal(columns.T @ columns, jitter), splits=0)
+
+    def refine(_: int, x: Array) -> Array:
+        return x + (whiten @ ((b - columns @ x) @ columns)) @ whiten
+
+    x = lax.fori_loop(0, _REFINEMENTS, refine, jnp.zeros_like(lengths))
+
+    def scatter(entries: Array) -> Array:
+        return jnp.zeros_like(A[0]).at[slots].add(entries * taken / lengths)
+
+    return LeastSquares(scatter(x), scatter(jnp.linalg.norm(whiten, axis=0)), b - columns @ x)
+
+
+class _Round(NamedTuple):
+    support: Array
+    fit: LeastSquares
+    number: Array
+    settled: Array
+
+
+def prune(
+    A: Array, b: Array, x: Array, *, kept: int, rows: Array, noise: Array, trust_noise: bool = False
+) -> LeastSquares:
+    """Stepwise regression, from the support of x.
+
+    Args:
+        kept: How many of the last columns stay, whatever their size.
+        rows: How many rows are not padding.
+        noise: The standard deviation of a value.
+        trust_noise: Otherwise the residual may show that the noise is larger.
+    """
+    q = len(x)
+    stays = jnp.arange(q) >= q - kept
+    lengths = jnp.linalg.norm(A, axis=0)
+    # A little above the largest of q normal variables, so that few false terms pass.
+    full_bar = math.sqrt(2 * math.log(q)) + 0.5
+    room = jnp.where(trust_noise | (rows >= q), rows, kept + _FULLEST * (rows - kept))
+
+    def strongest(scores: Array) -> Array:
+        scores = jnp.where(stays, jnp.inf, scores)
+        return (scores > 0) & (jnp.argsort(jnp.argsort(-scores)) < room)
+
+    def step(state: _Round) -> _Round:
+        fit = least_squares(A, b, state.support)
+        spare = jnp.maximum(rows - state.support.sum(), 1).astype(A.dtype)
+        scatter = jnp.linalg.norm(fit.residual) / jnp.sqrt(spare)
+        sigma = noise if trust_noise else jnp.maximum(noise, scatter)
+        number = state.number + 1
+        bar = full_bar * jnp.minimum(number, _RISING_ROUNDS).astype(A.dtype) / _RISING_ROUNDS
+        inside = jnp.abs(fit.x) / or_one(fit.spread)
+        # The support's span takes its share of every other column's length.
+        outside = jnp.abs(fit.residual @ A) / or_one(lengths * jnp.sqrt(spare / rows))
+        passes = jnp.where(state.support, inside > bar * sigma, outside > full_bar * sigma)
+        support = strongest(passes * jnp.where(state.support, inside, outside))
+        settled = (number >= _RISING_ROUNDS) & (support == state.support).all()
+        return _Round(support, fit, number, settled | (number >= _MOST_ROUNDS))
+
+    nothing = LeastSquares(jnp.zeros_like(x), jnp.zeros_like(x), b)
+    start = _Round(strongest(jnp.abs(x) * lengths), nothing, jnp.int32(0), jnp.array(False))
+    return lax.while_loop(lambda state: ~state.settled, step, start).fit

@@ -1,0 +1,154 @@
+"""A sparse gradient from function values, as one JAX computation."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdfo.kernels.regression.cube import fit_cube
+from jaxdfo.kernels.regression.terms import Terms
+from jaxdfo.models.quadratic import per_variable
+from jaxdfo.models.sampling import hidden_epsilon
+from jaxdfo.models.schedule import working_bytes
+from jaxdfo.runtime import checks, machine
+from jaxdfo.runtime.compiling import compiled
+from jaxdfo.runtime.layout import Layout
+from jaxdfo.runtime.objective import (
+    Objective,
+    check_function,
+    check_value,
+    read_value,
+    rounding_error,
+)
+from jaxdfo.runtime.precision import Precision, is_traced
+
+# A pruned gradient that leaves over this share of the values unexplained has lost true entries.
+_WORST_PRUNED = 0.1
+
+
+class _Samples(NamedTuple):
+    value: Any  # at x
+    steps: Any  # (samples, n)
+    values: Any  # (samples,)
+    radius: Any  # (n,)
+    epsilon: Any  # the relative rounding error of a value
+
+
+def value_and_grad(fun: Callable, *, samples: int, radius: Any = None) -> Callable:
+    """Like `jax.value_and_grad`, for a function with no usable derivative and a sparse gradient.
+
+    The result is a function `(x, key, *args) -> (value, gradient)`, which works under `jit` and
+    `vmap`. It calls `fun(x, *args)` at x and at `samples` random points near it, and returns the
+    gradient of least ℓ1 norm. Unlike `estimate` it does not test that: with too few samples the
+    gradient is only a direction of ascent.
+
+    Args:
+        fun: Returns a number. Under `jit` it is traced or, if it cannot be, called on the host.
+        samples: About 2h·log(n/h) + 10 for h nonzeros of n. From n on, any gradient is found.
+        radius: Half the side of the box: a number, or a tree like x. The default suits a smooth
+            function; for one with steps or noise, give a radius that spans them.
+
+    >>> f = value_and_grad(lambda x: 3 * x[7] - x[42] ** 2, samples=25)
+    >>> value, gradient = f(np.ones(100), jax.random.key(0))
+    >>> np.flatnonzero(gradient), gradient[[7, 42]].round(4)
+    (array([ 7, 42]), array([ 3., -2.]))
+    """
+    check_function(fun)
+    samples = checks.integer("samples", samples, 1)
+    for leaf in jax.tree.leaves(radius):
+        if not is_traced(leaf):
+            per_variable("radius", np.ravel(leaf), np.size(leaf))
+
+    def evaluate(x: Any, key: Any, *args: Any) -> tuple[Any, Any]:
+        if not hasattr(key, "dtype"):
+            raise TypeError(f"key={key!r} is not a JAX key: pass jax.random.key(seed)")
+        layout = Layout.of(x, "x")
+        n, traced = layout.size, is_traced(x, key, args, radius)
+        needed = working_bytes(samples, Terms(n, 1)) - 8 * n * n
+        machine.require_memory(needed, f"samples={samples} with n={n}", "use fewer")
+        directions = jax.random.uniform(key, (samples, n), jnp.float32, -1, 1)
+        widths = None if radius is None else layout.flatten(radius, "radius")
+        sample = _sample_traced if traced else _sample_on_host
+        data = sample(fun, layout, layout.flatten(x, "x"), args, directions, widths)
+        precision = Precision.of(*data) if traced else Precision(False, None)
+        with precision.scope():
+            gradient = _gradient(*map(precision.cast, data))
+        value = data.value if traced else Precision.of(*jax.tree.leaves(x)).restore(data.value)
+        return value, layout.unflatten(gradient)
+
+    return evaluate
+
+
+def _default_radius(x: Any, epsilon: float) -> Any:
+    """It balances rounding against the curvature, as for a forward difference."""
+    return 2 * epsilon**0.5 * abs(x).clip(1)
+
+
+def _sample_on_host(
+    fun: Callable, layout: Layout, x: np.ndarray, args: tuple, directions: Array, radius: Any
+) -> _Samples:
+    gate = Objective(fun, layout, args)
+    value = gate(x)
+
+    def sample(epsilon: float) -> _Samples:
+        widths = _default_radius(x, epsilon) if radius is None else radius
+        wanted = x + np.asarray(directions) * widths
+        points = np.array([layout.flatten(layout.unflatten(point)) for point in wanted])
+        return _Samples(value, points - x, gate.map(points), widths, epsilon)
+
+    first = sample(gate.epsilon)
+    epsilon = hidden_epsilon(np.append(first.values, value))
+    return sample(epsilon) if radius is None and epsilon > gate.epsilon else first
+
+
+def _sample_traced(
+    fun: Callable, layout: Layout, x: Any, args: tuple, directions: Array, radius: Any
+) -> _Samples:
+    x = jnp.asarray(x, jnp.result_type(*map(jax.dtypes.canonicalize_dtype, set(layout.dtypes))))
+    flat = _traceable(fun, layout, args, x.dtype)
+    value = flat(x)
+    epsilon = max(rounding_error(value.dtype), rounding_error(x.dtype), layout.epsilon)
+    radius = jnp.asarray(_default_radius(x, epsilon) if radius is None else radius, x.dtype)
+    points = x + directions.astype(x.dtype) * radius[None]
+    # A loop, not vmap: the function need not be batchable, and its memory is that of one call.
+    return _Samples(value, points - x[None], lax.map(flat, points), radius, epsilon)
+
+
+def _traceable(fun: Callable, layout: Layout, args: tuple, dtype: Any) -> Callable[[Array], Array]:
+    """`fun` of a flat vector. NumPy code cannot be traced, so the compiled program calls back."""
+
+    def on_host(point: Any, *arguments: Any) -> np.ndarray:
+        x, arguments = jax.tree.map(np.array, (layout.unflatten(point), arguments))
+        return np.asarray(read_value(fun(x, *arguments))[0], dtype)
+
+    def flat(point: Array) -> Array:
+        try:
+            value = jnp.asarray(fun(layout.unflatten(point), *args))
+        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
+            result = jax.ShapeDtypeStruct((), dtype)
+            return jax.pure_callback(on_host, result, point, *args, vmap_method="sequential")
+        check_value(value.shape, value.dtype)
+        return value.reshape(())
+
+    return flat
+
+
+@compiled
+def _gradient(value: Array, steps: Array, values: Array, radius: Array, epsilon: Array) -> Array:
+    """NaN if any value is, as from `jax.grad`."""
+    samples, n = steps.shape
+    if samples in (1, n):
+        # x joins only when a row is lacking: unlike the others, it has none of the mean curvature.
+        steps, values = jnp.pad(steps, [(0, 1), (0, 0)]), jnp.append(values, value)
+    terms, points, changes = Terms(n, 1), steps / radius, values - value
+    noise = epsilon * jnp.abs(values).max()
+    used = jnp.ones(len(values), bool)
+    plain, pruned = fit_cube(terms, len(values) > n, points, changes, used, noise)
+    unexplained = jnp.std(terms.matrix(points) @ pruned - changes)
+    chosen = jnp.where(
+        (unexplained <= _WORST_PRUNED * jnp.std(changes)) & (samples < n), pruned, plain
+    )
+    return jnp.where(jnp.isfinite(changes).all(), terms.gradient(chosen) / radius, jnp.nan)

@@ -1,0 +1,137 @@
+"""The test of a model on fresh points.
+
+A wrong model and a right one both miss those points: the right one by the Taylor remainder and the
+noise. Probes along lines measure these two without any model, and so tell the cases apart.
+"""
+
+import enum
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxdfo.kernels.regression.terms import Terms
+from jaxdfo.models.radius import natural_size
+from jaxdfo.models.sampling import Probe, Sampler
+
+# How far a right model may miss, in multiples of noise, rounding and a probe's remainder.
+_NOISE_MARGIN, _ROUNDING_MARGIN, _REMAINDER_MARGIN = 2.0, 10.0, 6.0
+# A miss this many times the allowed remainder is no chance effect, so further probes would be wasted.
+_HOPELESS = 100.0
+_PROBES_PER_TEST, _MOST_PROBES = 2, 6
+# The largest relative errors that can pass: from the remainder, and with stated noise on top.
+_WORST_REMAINDER, _WORST_ERROR = 0.1, 0.5
+# Leading terms no larger than this many times the miss may be nothing but noise.
+_FLAT = 3.0
+# A function that is constant over less than this share of x may only be rounding its values.
+_WIDE = 1e-4
+# How many times nearer to x0 the probe is that tells a remainder from noise.
+_CLOSE_LOOK = 64.0
+
+
+class Status(enum.IntEnum):
+    PASSED = 0
+    FLAT = 1
+    OUT_OF_POINTS = 2
+    TOO_WIDE = 3
+    TOO_NOISY = 4
+    NOT_FINITE = 5
+
+
+class Judgement(NamedTuple):
+    status: Status
+    coefficients: np.ndarray
+    error: float
+
+
+def rms(values: np.ndarray | list[float]) -> float:
+    return math.hypot(*values) / math.sqrt(len(values))
+
+
+class Judge:
+    def __init__(
+        self, sampler: Sampler, terms: Terms, first: Probe, noise: float, tol: float
+    ) -> None:
+        self._sampler, self._terms, self._noise, self._tol = sampler, terms, noise, tol
+        self._radius, self._probes = first.radius, [first]
+        self._close_look: Probe | None = None
+
+    @property
+    def remainder(self) -> float:
+        """What the probes show beyond the stated noise and the rounding error."""
+        found = [probe.remainder for probe in self._probes if not math.isnan(probe.remainder)]
+        total, known = rms(found or [0.0]), self._noise + self._probes[0].rounding / 2
+        return math.sqrt(total - known) * math.sqrt(total + known) if total > known else 0.0
+
+    def test(
+        self, coefficients: np.ndarray, matrix: np.ndarray, values: np.ndarray, determined: bool
+    ) -> Judgement:
+        """`matrix` holds the terms at the fresh points. OUT_OF_POINTS asks for more."""
+        miss = rms(matrix @ coefficients - values)
+        # ψ is orthonormal, so this is the size of the leading terms over the whole cube.
+        size = math.hypot(*coefficients[: self._terms.leading])
+        error = miss / size if size else math.inf
+        close = miss <= _NOISE_MARGIN * self._noise + _WORST_REMAINDER * size
+        close &= error <= _WORST_ERROR
+        # With a point for every term there is no pattern to get wrong.
+        if error <= self._tol or (determined and error <= _WORST_REMAINDER):
+            return Judgement(Status.PASSED, coefficients, error)
+        may_improve = not determined or self._noise > 0
+        if not self._is_explained(miss, values) and may_improve:
+            return Judgement(Status.OUT_OF_POINTS, coefficients, error)
+        if close and size > _FLAT * miss:
+            return Judgement(Status.PASSED, coefficients, error)
+        return self._test_flat(coefficients, matrix, values) or Judgement(
+            Status.PASSED if close else self._blame(miss, values), coefficients, error
+        )
+
+    def _known(self, values: np.ndarray) -> float:
+        return _NOISE_MARGIN * self._noise + _ROUNDING_MARGIN * self._sampler.rounding(values)
+
+    def _is_explained(self, miss: float, values: np.ndarray) -> bool:
+        known = self._known(values)
+        for _ in range(min(_PROBES_PER_TEST, _MOST_PROBES - len(self._probes))):
+            allowance = known + _REMAINDER_MARGIN * self.remainder
+            # A remainder about the size of the noise can hide from a few probes altogether.
+            plausible = _REMAINDER_MARGIN * (known + _HOPELESS * self.remainder)
+            unmeasured = all(math.isnan(probe.remainder) for probe in self._probes)
+            in_doubt = allowance < miss and (unmeasured or miss < plausible)
+            if in_doubt and (probe := self._probe(self._radius)):
+                self._probes.append(probe)
+        return miss <= known + _REMAINDER_MARGIN * self.remainder
+
+    def _test_flat(
+        self, coefficients: np.ndarray, matrix: np.ndarray, values: np.ndarray
+    ) -> Judgement | None:
+        """Are the leading terms zero, as far as the function's other terms give them a scale?"""
+        leading, degree = self._terms.leading, self._terms.degree
+        flat = np.where(np.arange(len(coefficients)) < leading, 0.0, coefficients)
+        miss = rms(matrix @ flat - values)
+        share = float(np.max(self._radius / natural_size(self._sampler.x0)))
+        # What the leading terms would be, if they rivalled the next lower ones a distance 1 away.
+        expected = math.hypot(*(flat[leading:-1] if degree == 2 else flat[-1:])) * min(share, 1)
+        if miss > _WORST_REMAINDER * expected and self._is_smooth(values, flat=True):
+            expected = miss / share  # likewise for the next higher ones
+        if miss == 0 and (expected or share >= _WIDE):
+            return Judgement(Status.FLAT, flat, 0.0)
+        if miss >= _WORST_REMAINDER * expected:
+            return None
+        return Judgement(Status.FLAT, flat, miss / expected)
+
+    def _blame(self, miss: float, values: np.ndarray) -> Status:
+        smooth = miss > self._known(values) and self._is_smooth(values, flat=False)
+        return Status.TOO_WIDE if smooth else Status.TOO_NOISY
+
+    def _is_smooth(self, values: np.ndarray, *, flat: bool) -> bool:
+        """Does all fade towards x0, unlike noise? With `flat`, faster than a leading term would?"""
+        if self._close_look is None:
+            self._close_look = self._probe(self._radius / _CLOSE_LOOK)
+        if self._close_look is None or self.remainder <= self._known(values):
+            return False
+        power = self._terms.degree + 0.5 if flat else 0.5
+        seen = max(self._close_look.signal, self._close_look.remainder)
+        return seen < self.remainder / _CLOSE_LOOK**power
+
+    def _probe(self, radius: np.ndarray) -> Probe | None:
+        degree = self._terms.degree
+        return self._sampler.probe(degree, radius) if self._sampler.remaining > degree else None

@@ -1,0 +1,125 @@
+"""The default radius: wide enough to rise above the noise, narrow enough to hide the remainder."""
+
+import math
+
+import numpy as np
+
+from jaxdfo.models.sampling import Probe, Sampler
+
+# The share of a probe's signal that its remainder and noise may be: to end the search, and to
+# believe the signal at all.
+_GOOD, _RESOLVED = 5e-5, 0.01
+# A remainder hides in the noise up to the first of these multiples, and rules from the second.
+_HIDDEN, _PLAIN = 10.0, 300.0
+# The fit suffers about this many times the remainder that a probe shows.
+_REMAINDER_WEIGHT = 3.0
+# A signal that still hides below this share of what the lower terms suggest is taken to be zero.
+_NEGLIGIBLE = 1e-8
+_SHRINK, _MOST_STEPS = 6.0, 8
+# One step of widening multiplies the signal by this much: once it is resolved, and until then.
+_CAUTIOUS_GROWTH, _BOLD_GROWTH = 9.0, 100.0
+# The widest radius, as a share of the variable's size: without and with stated noise.
+_WIDEST, _WIDEST_WITH_NOISE = 0.1, 0.5
+
+
+def natural_size(x0: np.ndarray) -> np.ndarray:
+    return np.maximum(np.abs(x0), 1.0)
+
+
+def choose_radius(sampler: Sampler, degree: int, noise: float, reserve: int) -> Probe:
+    """A probe at the chosen radius. The search leaves `reserve` evaluations unspent."""
+    search = _Search(sampler, degree, noise, reserve)
+    first = probe = search.start()
+    if search.too_wide(probe):
+        probe = search.shrink(search.try_other_units(probe))
+    if math.isnan(probe.signal):
+        return first  # x0 is on the edge of the domain, and no radius is small enough
+    return search.grow(probe)
+
+
+class _Search:
+    def __init__(self, sampler: Sampler, degree: int, noise: float, reserve: int) -> None:
+        self.sampler, self.degree, self.noise, self.reserve = sampler, degree, noise, reserve
+        self.size = natural_size(sampler.x0)
+        self.widest = _WIDEST_WITH_NOISE if noise else _WIDEST
+        self.ceiling = self.widest  # lowered once a wider probe has proved worse
+
+    def start(self) -> Probe:
+        epsilon = self.sampler.epsilon
+        probe = self._probe(self._first_share() * self.size)
+        if self.sampler.epsilon > epsilon and self._may_go_on():  # the values were float32
+            probe = self._probe(self._first_share() * self.size)
+        return probe
+
+    def too_wide(self, probe: Probe) -> bool:
+        plain = probe.remainder > _PLAIN * self._floor(probe)
+        return math.isnan(probe.signal) or (plain and not self._is_good(probe))
+
+    def too_narrow(self, probe: Probe) -> bool:
+        share, floor = np.max(probe.radius / self.size), self._floor(probe)
+        flat = probe.signal <= _HIDDEN * floor < _NEGLIGIBLE * probe.lower * share
+        noisy = probe.remainder <= _PLAIN * floor
+        return share < self.ceiling / 2 and noisy and not (flat or self._is_good(probe))
+
+    def try_other_units(self, probe: Probe) -> Probe:
+        """A small variable may be in small units, and a large one may only have a large offset."""
+        x0, share = np.abs(self.sampler.x0), self._first_share()
+        for size in (np.where(x0 > 0, x0, 1.0), np.ones_like(x0)):
+            if np.max(self.size / size) > 10 and self.too_wide(probe) and self._may_go_on():
+                other = self._probe(share * size)
+                if self._error(other) < min(self._error(probe) / 10, _RESOLVED):
+                    probe, self.size = other, size
+        return probe
+
+    def shrink(self, probe: Probe) -> Probe:
+        for _ in range(_MOST_STEPS):
+            if not (self.too_wide(probe) and self._may_go_on()):
+                break
+            nearer = self._probe(probe.radius / _SHRINK)
+            if nearer.remainder > probe.remainder / _SHRINK:
+                # A smooth remainder would have fallen much further, so this is unstated noise.
+                self.noise = max(self.noise, probe.remainder, nearer.remainder)
+                break
+            self.ceiling = 0.0
+            if not math.isnan(probe.signal) and self._error(nearer) >= self._error(probe) / 2:
+                break
+            probe = nearer
+        return probe
+
+    def grow(self, probe: Probe) -> Probe:
+        for _ in range(_MOST_STEPS):
+            if not (self.too_narrow(probe) and self._may_go_on()):
+                break
+            error = self._error(probe)
+            growth = _CAUTIOUS_GROWTH if error < _RESOLVED else _BOLD_GROWTH
+            radius = probe.radius * growth ** (1 / self.degree)
+            further = self._probe(np.minimum(radius, self.widest * self.size))
+            hidden = further.remainder <= _HIDDEN * self._floor(further)
+            if not (self._error(further) < min(error, 0.1) or (hidden and error >= _RESOLVED)):
+                break
+            probe = further
+        return probe
+
+    def _first_share(self) -> float:
+        """The best radius for a function that changes by its own value over a distance of 1."""
+        value = abs(self.sampler.center_value)
+        relative = max(self.sampler.epsilon, self.noise / max(value, self.noise, math.ulp(0)))
+        return min(2 * relative ** (1 / (self.degree + 1)), self.widest)
+
+    def _probe(self, radius: np.ndarray) -> Probe:
+        return self.sampler.probe(self.degree, np.maximum(radius, 32 * self.sampler.resolution))
+
+    def _may_go_on(self) -> bool:
+        return self.sampler.remaining > self.reserve + self.degree
+
+    def _floor(self, probe: Probe) -> float:
+        return self.noise + probe.rounding
+
+    def _error(self, probe: Probe) -> float:
+        floor = self._floor(probe)
+        miss = floor + _REMAINDER_WEIGHT * max(probe.remainder - floor, 0)
+        return miss / probe.signal if probe.signal > 0 else math.inf
+
+    def _is_good(self, probe: Probe) -> bool:
+        """Float32 values cannot be as good as float64 ones."""
+        return self._error(probe) <= max(_GOOD, self.sampler.epsilon ** (1 / (self.degree + 1)) / 4)

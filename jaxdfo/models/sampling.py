@@ -1,0 +1,119 @@
+"""The evaluations of one `estimate`: random points of a box, and probes along lines."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxdfo.runtime.layout import Layout
+from jaxdfo.runtime.objective import Objective
+
+_SINGLE = float(np.finfo(np.float32).eps)
+# Evaluations that one finite value may cost, on average.
+_ATTEMPTS = 3
+
+# Where a probe looks along its line, and the weights that turn the values there, less f(x0), into
+# the leading term of the model and into the first term beyond it.
+_STEPS = {1: (-1.0, 1.0), 2: (-1.0, 0.5, 1.0)}
+_SIGNAL = {1: (-0.5, 0.5), 2: (0.5, 0.0, 0.5)}
+_REMAINDER = {1: (1.0, 1.0), 2: (1.0, 8.0, -3.0)}
+
+
+def hidden_epsilon(values: np.ndarray) -> float:
+    """`float(...)` can hide that a function computes in float32, but its values' bits show it."""
+    with np.errstate(over="ignore"):
+        return _SINGLE * (len(values) > 1 and np.array_equal(values.astype(np.float32), values))
+
+
+class Probe(NamedTuple):
+    """What a few values along one line show, whatever the sparsity. Failed values give NaN."""
+
+    radius: np.ndarray
+    rounding: float  # of these values
+    lower: float  # the size of the term one degree below the model's
+    signal: float  # the size of the term of the model's degree
+    remainder: float  # what no such model follows, scaled so that noise keeps its size
+
+
+class Sampler:
+    """Evaluates the function around x0, within a budget, and keeps every value."""
+
+    def __init__(
+        self, gate: Objective, layout: Layout, x0: np.ndarray, budget: int, seed: int
+    ) -> None:
+        self._gate, self._layout, self.x0, self._budget = gate, layout, x0, budget
+        self._random = np.random.default_rng(seed)
+        self._points, self._values = [x0[None]], [gate.map(x0[None])]
+        self.center_value = float(self._values[0][0])
+
+    @property
+    def spent(self) -> int:
+        return self._gate.count
+
+    @property
+    def remaining(self) -> int:
+        return self._budget - self.spent
+
+    @property
+    def history(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.concatenate(self._points), np.concatenate(self._values)
+
+    @property
+    def epsilon(self) -> float:
+        """The relative rounding error of a value."""
+        return max(self._gate.epsilon, hidden_epsilon(np.concatenate(self._values)))
+
+    @property
+    def resolution(self) -> np.ndarray:
+        """The rounding error of each variable."""
+        return self.epsilon * np.abs(self.x0)
+
+    def draw(self, count: int, radius: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Random points, scaled to the cube, and their values. Failed points are replaced.
+
+        There are fewer than `count` if the budget ends, or if most of them fail.
+        """
+        points, values = np.empty((0, len(radius))), np.empty(0)
+        allowed = min(self.remaining, _ATTEMPTS * count)
+        while (wanted := min(count - len(values), allowed)) > 0:
+            steps = self._random.uniform(-1, 1, (wanted, len(radius))) * radius
+            new_points, new_values = self._evaluate(steps, radius)
+            finite = np.isfinite(new_values)
+            points = np.concatenate([points, (new_points[finite] - self.x0) / radius])
+            values = np.concatenate([values, new_values[finite]])
+            allowed = allowed - wanted if finite.any() or len(values) else 0
+        return points, values
+
+    def probe(self, degree: int, radius: np.ndarray) -> Probe:
+        # As long as a typical point of the cube, but never nearly zero in any variable.
+        sizes = self._random.uniform(0.3, 0.8, len(radius))
+        step = sizes * self._random.choice([-1.0, 1.0], len(radius)) * radius
+        # On this grid, rounding leaves the points on their line.
+        grid = 2 * self.epsilon * 2.0 ** np.frexp(np.abs(self.x0) + radius)[1]
+        step = np.where(grid < radius / 4, np.round(step / grid) * grid, step)
+        values = self._evaluate(np.outer(_STEPS[degree], step), radius)[1]
+        if not np.isfinite(values).all():
+            return Probe(radius, 0.0, math.nan, math.nan, math.nan)
+        changes, weights = values - self.center_value, _REMAINDER[degree]
+        gain = math.hypot(*weights, sum(weights))
+        lower = (changes[-1] - changes[0]) / 2 if degree == 2 else self.center_value
+        sizes = np.abs([lower, changes @ _SIGNAL[degree], changes @ weights / gain])
+        return Probe(radius, self.rounding(values), *sizes.tolist())
+
+    def rounding(self, values: np.ndarray) -> float:
+        """The rounding error of one of these values."""
+        return self.epsilon * float(np.abs(values).max(initial=0.0))
+
+    def _evaluate(self, steps: np.ndarray, radius: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The points as the function sees them, and its values."""
+        points, layout = self.x0 + steps, self._layout
+        if layout.epsilon >= _SINGLE:
+            points = np.array([layout.flatten(layout.unflatten(point)) for point in points])
+        elif self.epsilon >= _SINGLE:
+            # A function that computes in float32 would round them itself, unknown to us.
+            fits = (self.resolution < radius / 4) & (radius > 1e-30) & (np.abs(points) < 1e38)
+            points = np.where(fits, np.where(fits, points, 0).astype(np.float32), points)
+        values = self._gate.map(points)
+        self._points.append(points)
+        self._values.append(values)
+        return points, values
