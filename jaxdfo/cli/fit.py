@@ -1,0 +1,193 @@
+"""Fit a sparse quadratic to a table of runs, and show which variables interact."""
+
+import argparse
+import math
+from pathlib import Path
+
+import numpy as np
+
+from jaxdfo.cli import output
+from jaxdfo.cli.arguments import add_json
+from jaxdfo.cli.table import writer
+from jaxdfo.cli.table.reader import add_decimal, read_table
+from jaxdfo.cli.table.runs import Runs
+from jaxdfo.kernels.basis import BASES
+from jaxdfo.kernels.models import MODELS
+from jaxdfo.kernels.regression.table import Status
+from jaxdfo.kernels.regression.terms import Terms
+from jaxdfo.models.fit import Fit, choose_terms
+from jaxdfo.models.judging import rms
+from jaxdfo.models.quadratic import Quadratic
+from jaxdfo.models.validation import Validated, cross_validate
+from jaxdfo.runtime import checks
+from jaxdfo.runtime.figures import image_format, save_plot
+
+_MOST_LISTED = 30
+# The leading terms are in doubt if the model misses by this share of what they have to explain.
+_DOUBTFUL = 0.5
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("table", type=Path, metavar="TABLE", help="one run per row: CSV, other text, or .npy")
+    add("--value", metavar="COLUMN", help="its name or position from 1 (default: the last)")
+    add("--ignore", action="append", default=[], metavar="COLUMN", help="repeat it for several")
+    add("--noise", type=float, default=0.0, help="the standard deviation of one value")
+    add("--model", choices=MODELS, default="l1", help="the Hessian's norm (default: l1)")
+    add("--basis", choices=BASES, default="psi", help="(default: psi)")
+    add("--free-diagonal", action="store_true", help="expect every variable to have curvature")
+    add("--degree", type=int, choices=(1, 2), default=2, help="1 finds a sparse gradient")
+    add(
+        "--threshold",
+        type=float,
+        default=1e-3,
+        help="list and draw only entries above this share of the largest (default: 0.001)",
+    )
+    add("--plot", type=Path, metavar="FILE", help="save the pattern as .png, .pdf or .svg")
+    add("--out", type=Path, metavar="FILE", help="save every nonzero term as CSV")
+    add_decimal(parser)
+    add_json(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    checks.positive("--noise", arguments.noise, or_zero=True)
+    checks.positive("--threshold", arguments.threshold, or_zero=True)
+    writer.check_outputs([arguments.plot, arguments.out], inputs=[arguments.table])
+    if arguments.plot:
+        image_format(arguments.plot)
+    table = read_table(arguments.table, decimal=arguments.decimal, ignore=arguments.ignore)
+    for note in table.notes:
+        output.note(f"{arguments.table}: {note}")
+    try:
+        runs = Runs.of(table, arguments.value)
+        terms, validated = _fit(runs, arguments)
+    except ValueError as error:
+        raise ValueError(f"{arguments.table}: {error}") from None
+    model, shown = validated.fit.model, {"threshold": arguments.threshold, "scale": runs.reach}
+    if arguments.json:
+        _print_json(runs, validated, model.interactions(**shown))
+    else:
+        _print_model(runs, terms, validated)
+        if terms.degree == 2:
+            _print_interactions(runs, model, model.interactions(**shown))
+    for warning in _warnings(runs, terms, validated):
+        output.note(f"Warning: {warning}.")
+    if arguments.out:
+        writer.write_csv(arguments.out, _terms_table(runs, model))
+    if arguments.plot:
+        save_plot(lambda ax: model.plot(ax, names=runs.names, **shown), arguments.plot)
+
+
+def _fit(runs: Runs, arguments: argparse.Namespace) -> tuple[Terms, Validated]:
+    if len(runs.values) > 1 and (constant := runs.reach == 0).any():
+        raise ValueError(
+            f"{runs.named(constant)}: the column is constant, so its effect is unknown: "
+            "leave it out with --ignore, or vary it"
+        )
+    options = arguments.degree, arguments.basis, arguments.free_diagonal
+    terms = choose_terms(runs.points.shape, *options)
+    validated = cross_validate(terms, arguments.model, runs.points, runs.values, arguments.noise)
+    if not validated.fit.success:
+        raise ValueError(_explain(runs, terms, validated.fit))
+    return terms, validated
+
+
+def _explain(runs: Runs, terms: Terms, fit: Fit) -> str:
+    if fit.status == Status.INFEASIBLE:
+        cause = runs.disagreement() or "no model of this degree passes through all the runs"
+        return (
+            f"{cause}: give --noise, the standard deviation of one value "
+            f"(the best fit misses by {fit.residual:.2g}, so it must be above that)"
+        )
+    if fit.status == Status.DEGENERATE and (related := runs.collinear()).any():
+        return (
+            f"the columns {runs.named(related)} are collinear, so their effects cannot be told "
+            "apart: leave one out with --ignore, or add runs that vary them independently"
+        )
+    if fit.status == Status.DEGENERATE and terms.free_diagonal and runs.two_levels().any():
+        return (
+            f"{runs.named(runs.two_levels())}: two levels cannot show curvature: "
+            "add a third, or do without --free-diagonal"
+        )
+    return fit.message
+
+
+def _warnings(runs: Runs, terms: Terms, validated: Validated) -> list[str]:
+    warnings, (p, n) = [], runs.points.shape
+    if p > n and (related := runs.collinear()).any():
+        warnings.append(f"{runs.named(related)} are nearly collinear, so their effects are mixed")
+    if terms.degree == 2 and (two := runs.two_levels()).any():
+        warnings.append(f"two levels cannot show the curvature of {runs.named(two)}")
+    lower = np.ones((p, 1))
+    if terms.degree == 2:
+        lower = np.column_stack([(runs.points - validated.fit.model.center) / runs.reach, lower])
+    left_over = rms(runs.values - lower @ np.linalg.lstsq(lower, runs.values)[0])
+    leading = validated.fit.model.hessian if terms.degree == 2 else validated.fit.model.gradient
+    if leading.any() and not validated.error <= _DOUBTFUL * left_over:
+        found = "Hessian" if terms.degree == 2 else "gradient"
+        warnings.append(
+            f"runs that were left out do not confirm this {found}: add runs, or give --noise"
+        )
+    return warnings
+
+
+def _print_json(runs: Runs, validated: Validated, pairs: list[tuple[int, int, float]]) -> None:
+    output.print_json(
+        vars(validated.fit.model)
+        | {
+            "names": runs.names,
+            "value_name": runs.value_name,
+            "runs": len(runs.values),
+            "interactions": [[runs.names[i], runs.names[j], entry] for i, j, entry in pairs],
+            "residual": validated.fit.residual,
+            "cross_validated_error": validated.error,
+        }
+    )
+
+
+def _print_model(runs: Runs, terms: Terms, validated: Validated) -> None:
+    model, kind = validated.fit.model, "quadratic" if terms.degree == 2 else "linear"
+    print(f"A {kind} model of {runs.value_name}: {terms.size} terms, {len(runs.values)} runs")
+    if math.isnan(validated.error):
+        print("Cross-validated error: unknown, as no run can be spared")
+    else:
+        spread = rms(runs.values - runs.values.mean())
+        share = (
+            f", or {100 * validated.error / spread:.2g}% of the values' spread" if spread else ""
+        )
+        print(f"Cross-validated error: {validated.error:.3g}{share} ({validated.folds} folds)")
+    print(f"Value at the center: {model.value:.9g}\n")
+    columns = {"center": model.center, "range ±": runs.reach, "gradient": model.gradient}
+    if terms.degree == 2:
+        columns["second derivative"] = np.diag(model.hessian)
+    rows = zip(runs.names, *(map(_number, column) for column in columns.values()), strict=True)
+    output.print_table([["variable", *columns], *rows], text_columns=1)
+
+
+def _print_interactions(runs: Runs, model: Quadratic, pairs: list[tuple[int, int, float]]) -> None:
+    names, reach, listed = runs.names, runs.reach, pairs[:_MOST_LISTED]
+    if listed:
+        print("\nInteractions, by their effect at the ends of both ranges\n")
+        rows = [
+            [names[i], names[j], _number(entry), _number(abs(entry) * reach[i] * reach[j])]
+            for i, j, entry in listed
+        ]
+        output.print_table([["variable", "with", "Hessian entry", "effect"], *rows], text_columns=2)
+    if smaller := len(model.interactions()) - len(listed):
+        print(f"\nSmaller interactions, not listed: {smaller} (--out saves them all)")
+    elif not listed:
+        print("\nNo interactions.")
+
+
+def _terms_table(runs: Runs, model: Quadratic) -> list[list[str | float]]:
+    rows: list[list[str | float]] = [["term", "variable", "with", "number"]]
+    rows.append(["value", runs.value_name, "", model.value])
+    for term, numbers in (("center", model.center), ("gradient", model.gradient)):
+        rows += [[term, name, "", x] for name, x in zip(runs.names, numbers, strict=True)]
+    diagonal = [(i, i, entry) for i, entry in enumerate(np.diag(model.hessian)) if entry]
+    entries = diagonal + model.interactions(scale=runs.reach)
+    return rows + [["hessian", runs.names[i], runs.names[j], entry] for i, j, entry in entries]
+
+
+def _number(value: float) -> str:
+    return f"{value + 0.0:.6g}"

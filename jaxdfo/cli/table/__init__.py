@@ -1,0 +1,1 @@
+"""Read tables of numbers as people save them: bytes -> rows of cells -> columns -> numbers."""
