@@ -4,6 +4,7 @@ The names below are the whole public interface. The modules that define them are
 """
 
 from jaxdfo.bases import canonical_matrix, psi_matrix
+from jaxdfo.models.fit import Fit, fit
 from jaxdfo.models.quadratic import Quadratic
 from jaxdfo.optimize.minimize import minimize
 from jaxdfo.optimize.optimizer import Optimizer
@@ -21,6 +22,7 @@ from jaxdfo.studies.trials import Trial, draw_trial
 from jaxdfo.version import VERSION as __version__
 
 __all__ = [
+    "Fit",
     "History",
     "Optimizer",
     "Quadratic",
@@ -35,6 +37,7 @@ __all__ = [
     "certify",
     "draw_trial",
     "find_threshold",
+    "fit",
     "minimize",
     "plot_comparison",
     "psi_matrix",
