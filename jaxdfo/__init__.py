@@ -4,6 +4,7 @@ The names below are the whole public interface. The modules that define them are
 """
 
 from jaxdfo.bases import canonical_matrix, psi_matrix
+from jaxdfo.models.estimate import Estimate, estimate
 from jaxdfo.models.fit import Fit, fit
 from jaxdfo.models.quadratic import Quadratic
 from jaxdfo.optimize.minimize import minimize
@@ -22,6 +23,7 @@ from jaxdfo.studies.trials import Trial, draw_trial
 from jaxdfo.version import VERSION as __version__
 
 __all__ = [
+    "Estimate",
     "Fit",
     "History",
     "Optimizer",
@@ -36,6 +38,7 @@ __all__ = [
     "canonical_matrix",
     "certify",
     "draw_trial",
+    "estimate",
     "find_threshold",
     "fit",
     "minimize",
