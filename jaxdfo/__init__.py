@@ -6,6 +6,7 @@ The names below are the whole public interface. The modules that define them are
 from jaxdfo.bases import canonical_matrix, psi_matrix
 from jaxdfo.models.estimate import Estimate, estimate
 from jaxdfo.models.fit import Fit, fit
+from jaxdfo.models.gradient import value_and_grad
 from jaxdfo.models.quadratic import Quadratic
 from jaxdfo.optimize.minimize import minimize
 from jaxdfo.optimize.optimizer import Optimizer
@@ -49,4 +50,5 @@ __all__ = [
     "samples_needed",
     "sweep",
     "trust_region_step",
+    "value_and_grad",
 ]
