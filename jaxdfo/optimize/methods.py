@@ -1,10 +1,11 @@
 """The methods, by the names that users give."""
 
+from jaxdfo.kernels.learned.method import Learned
 from jaxdfo.kernels.trust_region.method import Method
 from jaxdfo.kernels.trust_region.paper import Paper
 
 METHODS: dict[str, Method] = {
-    "auto": Paper("l1"),
+    "auto": Learned(),
     "l1": Paper("l1"),
     "frobenius": Paper("frobenius"),
 }

@@ -1,7 +1,6 @@
 """The choice of each point: a step, a probe, or a point that improves the model."""
 
 import dataclasses
-import math
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,7 +12,15 @@ from jaxdfo.kernels.learned.region import Trial, after_trial, first_region
 from jaxdfo.kernels.learned.stopping import judge, shortest_step
 from jaxdfo.kernels.learned.weights import first_weights
 from jaxdfo.kernels.linalg import norm, select
-from jaxdfo.kernels.trust_region.method import Pending, Report, Settings, Status, representable
+from jaxdfo.kernels.trust_region.method import (
+    Pending,
+    Report,
+    Settings,
+    Status,
+    move,
+    representable,
+    scattered,
+)
 
 # After this many poor steps in a row, one point goes where the gradient is least certain.
 _POOR_RUN = 3
@@ -23,7 +30,7 @@ _SPREAD = 0.4
 _LEAP = 2.0
 # A pair interacts if its Hessian entry is above this share of its two diagonal entries' mean.
 _INTERACTION = 0.01
-# From this many variables on, the time saved by starting with a small archive repays compiling twice.
+# From this many variables on, starting with a small archive repays compiling twice.
 _LARGE = 40
 
 
@@ -76,11 +83,12 @@ class Learned:
         repair = free & (memory.region.poor_steps >= _POOR_RUN)
         step = free & ~(probe | scout | repair)
         offset = jnp.select(
-            [step, scout, repair],
-            [memory.outlook.step, _scout(memory, settings), _repair(memory, settings)],
+            [step, repair],
+            [memory.outlook.step, _repair(memory, settings)],
             _companion(memory, settings),
         )
         point = _point_at(offset, memory.outlook, settings)
+        point = jnp.where(scout, _scout(memory, settings), point)
         next_probe = jnp.argmax(memory.probes.waiting)
         point = jnp.where(probe, memory.probes.points[next_probe], point)
 
@@ -112,25 +120,22 @@ class Learned:
 def _point_at(offset: Array, outlook: Outlook, settings: Settings) -> Array:
     """An offset that reaches a bound lands on it exactly."""
     lower, upper = room(outlook.center, outlook.scales, settings)
-    point = outlook.center + offset * outlook.scales
-    point = jnp.select([offset <= lower, offset >= upper], [settings.lower, settings.upper], point)
-    return representable(point, settings)
+    offset = jnp.where(offset <= lower, -jnp.inf, jnp.where(offset >= upper, jnp.inf, offset))
+    return move(outlook.center, offset * outlook.scales, settings)
 
 
-def _either_way(start: Array, move: Array, memory: Memory, settings: Settings) -> Array:
-    """start ± move, with each coordinate reflected that would leave the box by more that way."""
+def _either_way(start: Array, shift: Array, memory: Memory, settings: Settings) -> Array:
+    """start ± shift, with each coordinate reflected that would leave the box by more that way."""
     lower, upper = room(memory.outlook.center, memory.outlook.scales, settings)
     start = jnp.clip(start, lower, upper)
-    ahead, back = (jnp.clip(start + sign * move, lower, upper) for sign in (1, -1))
+    ahead, back = (jnp.clip(start + sign * shift, lower, upper) for sign in (1, -1))
     return jnp.where(2 * jnp.abs(ahead - start) >= jnp.abs(back - start), ahead, back)
 
 
 def _scout(memory: Memory, settings: Settings) -> Array:
     """Out to the radius, in a direction that moves every variable and never repeats."""
-    places = jnp.arange(1, len(settings.x0) + 1, dtype=settings.x0.dtype)
-    direction = jnp.sin(places * (places + math.e) * (memory.proposals % 1024 + 1))
-    move = memory.region.radius * direction / norm(direction)
-    return _either_way(jnp.zeros_like(move), move, memory, settings)
+    lengths = memory.region.radius * memory.outlook.scales
+    return scattered(memory.outlook.center, lengths, memory.proposals, settings)
 
 
 def _repair(memory: Memory, settings: Settings) -> Array:
@@ -149,9 +154,9 @@ def _companion(memory: Memory, settings: Settings) -> Array:
     sign, wider = 1 - 2 * (lap % 2), 1 + (lap // 2).astype(step.dtype) / 2
     length = jnp.maximum(norm(step), 10 * shortest_step(memory, settings))
     length = jnp.maximum(length, memory.region.radius / 100)
-    move = sign * wider * _SPREAD * length * memory.outlook.doubts[place - 1]
+    shift = sign * wider * _SPREAD * length * memory.outlook.doubts[place - 1]
     along = step * (_LEAP * wider) ** sign
-    return jnp.where(place == 0, along, _either_way(step, move, memory, settings))
+    return jnp.where(place == 0, along, _either_way(step, shift, memory, settings))
 
 
 def _with_probes(memory: Memory, settings: Settings) -> Memory:

@@ -76,7 +76,7 @@ def survey(
     wall: Array,
     relearn: Array,
 ) -> tuple[Outlook, Weights]:
-    """Fit a model and minimise it within `radius`, without advancing along the unit vector `wall`."""
+    """Fit a model and minimise it within `radius`, without moving along the vector `wall`."""
     center, lowest = archive.best
     samples = _samples(archive, frame, settings, noise)
     excluded = settings.has_sparsity & ~settings.sparsity & ~jnp.eye(len(center), dtype=bool)

@@ -195,9 +195,10 @@ def _evidence(
 
     transposed = lax.optimization_barrier(residual.T)
     precision = transposed @ transposed.T
-    probes = jnp.stack([jnp.outer(multipliers, multipliers).ravel(), precision.ravel()])
-    kernels = jnp.stack([k.ravel() for k in dense.kernels(metric, design.points, design.points)])
-    implicit = probes @ kernels.T * jnp.exp(design.levels[DENSE])
+    kernels = jnp.stack(dense.kernels(metric, design.points, design.points))
+    traces = kernels.reshape(len(kernels), -1) @ precision.ravel()
+    implicit = jnp.stack([kernels @ multipliers @ multipliers, traces])
+    implicit *= jnp.exp(design.levels[DENSE])
     misfit = jnp.stack([multipliers**2, jnp.diag(precision)]) @ design.misfits.T
     by_class = jnp.concatenate([explicit, implicit, misfit], axis=1)
     return Evidence(*by_feature[:, :split]), Evidence(*by_class)
