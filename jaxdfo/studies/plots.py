@@ -1,5 +1,6 @@
 """The phase diagram."""
 
+import re
 import textwrap
 from typing import TYPE_CHECKING, Any
 
@@ -23,7 +24,7 @@ def plot_study(study: "Study", ax: Any) -> Any:
         cells = ax.pcolormesh(x_edges, y_edges, values, rasterized=True, **colours)
     else:  # a threshold search, whose few cells would be slivers
         x, y = np.meshgrid(study.sparsity[across], study.samples[down])
-        cells = ax.scatter(x, y, c=values, marker="_", s=300, linewidths=2.5, **colours)
+        cells = ax.scatter(x, y, c=values, marker="s", s=60, edgecolors="0.5", lw=0.5, **colours)
     ax.figure.colorbar(cells, ax=ax, label=label)
 
     draw_transition(ax, study, 0.5, "fitted 50%", color="black", marker="o")
@@ -85,7 +86,10 @@ def draw_full_interpolation(ax: Any, experiment: Experiment) -> None:
 
 
 def set_title(ax: Any, heading: str) -> None:
-    ax.set_title(literal(textwrap.fill(heading, 64)), fontsize="medium")
+    """Lines break only after a comma."""
+    phrases = " ".join(phrase.replace(" ", "\0") for phrase in re.split("(?<=,) ", heading))
+    wrapped = textwrap.fill(phrases, 64, break_on_hyphens=False).replace("\0", " ")
+    ax.set_title(literal(wrapped), fontsize="medium")
 
 
 def label_axes(ax: Any, experiment: Experiment) -> None:

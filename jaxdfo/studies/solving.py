@@ -3,11 +3,12 @@
 import numpy as np
 
 from jaxdfo.recovery.certify import certify
+from jaxdfo.recovery.recover import recover
 from jaxdfo.studies import trials
 from jaxdfo.studies.planning import Block
 
 # A solved trial succeeds if ‖x̂ - x‖₂ is at most this many times the noise, plus rounding.
-NOISE_FACTOR = 10
+_NOISE_FACTOR = 10
 _ROUNDING = 1e-6
 
 
@@ -29,19 +30,11 @@ def outcomes(block: Block) -> tuple[np.ndarray, ...]:
     if experiment.model == "frobenius":
         found, solved = np.array([_least_norm(t.A, t.b, free) for t in drawn]), ~none
     else:
-        found, solved = _least_l1(A, b, free, np.array([t.max_residual for t in drawn]))
+        result = recover(A, b, free=free, max_residual=[trial.max_residual for trial in drawn])
+        found, solved = result.x, result.success
     errors = np.linalg.norm(found - x, axis=1)
-    near = errors <= NOISE_FACTOR * experiment.noise + _ROUNDING * np.linalg.norm(x, axis=1)
+    near = errors <= _NOISE_FACTOR * experiment.noise + _ROUNDING * np.linalg.norm(x, axis=1)
     return near & solved, ~solved, none, errors**2
-
-
-def _least_l1(
-    A: np.ndarray, b: np.ndarray, free: int, allowed: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    from jaxdfo import recover
-
-    result = recover(A, b, free=free, max_residual=allowed)
-    return result.x, result.success
 
 
 def _least_norm(A: np.ndarray, b: np.ndarray, free: int) -> np.ndarray:

@@ -23,6 +23,18 @@ from jaxdfo.kernels.linalg import add_diagonal, first_indices, inverse_cholesky,
 _REFINEMENTS = 8
 
 
+class _Margins(NamedTuple):
+    inside: float  # how far within the box a yes must be
+    beyond: float  # how far past a tie a no must be
+    length: float  # a shorter normal may be rounding error
+    shrink: float  # the steps aim at a smaller box, or they could settle on the surface
+
+
+# A float32 search leaves itself room, so that its proof survives the refinement. A float64 one
+# accepts ties.
+_MARGINS = {"float32": _Margins(1e-4, 1e-4, 0.1, 1e-3), "float64": _Margins(2e-9, -1e-10, 1e-6, 0)}
+
+
 class Factored(NamedTuple):
     exact: Operator
     rows: RowFactor  # in the precision of the search
@@ -119,15 +131,14 @@ class Certifier:
             dual = (whitened - multiplier @ basis) @ whiten
             return jnp.where(fixed, signs, operator.adjoint(dual)), (dual, multiplier)
 
-        z, w, (dual, multiplier) = douglas_rachford(project, lambda v: v.clip(-1, 1), search.z)
+        margins = _MARGINS[self.dtype]
+        box = jnp.where(fixed, 1, 1 - margins.shrink).astype(self.dtype)
+        z, w, (dual, multiplier) = douglas_rachford(project, lambda v: v.clip(-box, box), search.z)
         normal = w - search.z
-        # A float32 search leaves itself a margin, so that its proof survives the refinement.
-        # A float64 one accepts ties.
-        inside, beyond = (2e-9, -1e-10) if self.dtype == "float64" else (2e-4, 6e-4)
-        entered = jnp.all(fixed | (jnp.abs(w) < 1 - inside))
+        entered = jnp.all(fixed | (jnp.abs(w) < 1 - margins.inside))
         length = jnp.sum(jnp.abs(normal))
         descent = -jnp.sum(multiplier * search.target)  # -s·d_S, where d_C is the normal
-        separated = (length > 1e-6) & (descent >= (1 + beyond) * length)
+        separated = (length > margins.length) & (descent >= (1 + margins.beyond) * length)
         hopeless = jnp.isnan(length) | (search.iterations >= iteration_cap(len(dual), len(z)))
         return search._replace(
             z=z,
