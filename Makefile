@@ -1,14 +1,32 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+# A few minutes' worth that reaches every solver: the docstrings' examples, and the kernels.
+QUICK = jaxdfo tests/kernels tests/runtime tests/test_bases.py tests/test_package.py \
+	tests/studies/test_trials.py tests/studies/test_sweep.py tests/optimize/test_step.py
 
-.PHONY: demo test lint bench-install
+.PHONY: demo test test-quick test-oldest test-newest test-wheel lint bench-install
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxdfo sweep --n 10 --out demo
 
 test: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile $(TESTS)
+
+test-quick:
+	$(MAKE) test TESTS="$(QUICK)"
+
+test-oldest:
+	$(MAKE) test-quick VENV=.venv-oldest PINS="jax==0.10.0 jaxlib==0.10.0"
+
+test-newest:
+	$(MAKE) test-quick VENV=.venv-newest PINS="--upgrade jax"
+
+# The wheel, with only its declared dependencies, run from outside the checkout.
+test-wheel:
+	$(PYTHON) -m venv --clear .venv-wheel
+	.venv-wheel/bin/python -m pip install --quiet .
+	cd .venv-wheel && bin/jaxdfo sweep --n 4 --trials 20 && ls lib/*/site-packages/jaxdfo/py.typed
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -25,5 +43,5 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/.installed-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet $(PINS) --editable ".[$*]"
 	touch $@
