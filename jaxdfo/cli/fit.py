@@ -22,6 +22,8 @@ from jaxdfo.models.validation import Validated, cross_validate
 from jaxdfo.runtime import checks
 from jaxdfo.runtime.figures import image_format, save_plot
 
+Pairs = list[tuple[int, int, float]]
+
 _MOST_LISTED = 30
 # The leading terms are in doubt if the model misses by this share of what they have to explain.
 _DOUBTFUL = 0.5
@@ -64,13 +66,14 @@ def run(arguments: argparse.Namespace) -> None:
     except ValueError as error:
         raise ValueError(f"{arguments.table}: {error}") from None
     model, shown = validated.fit.model, {"threshold": arguments.threshold, "scale": runs.reach}
+    pairs = model.interactions(**shown)
     if arguments.json:
-        _print_json(runs, validated, model.interactions(**shown))
+        _print_json(runs, validated, pairs)
     else:
-        _print_model(runs, terms, validated)
+        _print_model(runs, terms, validated, model.sparse_hessian(**shown).diagonal())
         if terms.degree == 2:
-            _print_interactions(runs, model, model.interactions(**shown))
-    for warning in _warnings(runs, terms, validated):
+            _print_interactions(runs, model, pairs)
+    for warning in _warnings(runs, terms, validated, pairs):
         output.note(f"Warning: {warning}.")
     if arguments.out:
         writer.write_csv(arguments.out, _terms_table(runs, model))
@@ -112,7 +115,7 @@ def _explain(runs: Runs, terms: Terms, fit: Fit) -> str:
     return fit.message
 
 
-def _warnings(runs: Runs, terms: Terms, validated: Validated) -> list[str]:
+def _warnings(runs: Runs, terms: Terms, validated: Validated, pairs: Pairs) -> list[str]:
     warnings, (p, n) = [], runs.points.shape
     if p > n and (related := runs.collinear()).any():
         warnings.append(f"{runs.named(related)} are nearly collinear, so their effects are mixed")
@@ -128,10 +131,17 @@ def _warnings(runs: Runs, terms: Terms, validated: Validated) -> list[str]:
         warnings.append(
             f"runs that were left out do not confirm this {found}: add runs, or give --noise"
         )
+    elif faint := sum(
+        abs(h) * runs.reach[i] * runs.reach[j] < validated.error for i, j, h in pairs
+    ):
+        warnings.append(
+            f"{faint} of the interactions have less effect than the cross-validated error, "
+            "and may be noise: --noise leaves such terms out"
+        )
     return warnings
 
 
-def _print_json(runs: Runs, validated: Validated, pairs: list[tuple[int, int, float]]) -> None:
+def _print_json(runs: Runs, validated: Validated, pairs: Pairs) -> None:
     output.print_json(
         vars(validated.fit.model)
         | {
@@ -145,7 +155,8 @@ def _print_json(runs: Runs, validated: Validated, pairs: list[tuple[int, int, fl
     )
 
 
-def _print_model(runs: Runs, terms: Terms, validated: Validated) -> None:
+def _print_model(runs: Runs, terms: Terms, validated: Validated, diagonal: np.ndarray) -> None:
+    """`diagonal` has zeros for the entries below the threshold."""
     model, kind = validated.fit.model, "quadratic" if terms.degree == 2 else "linear"
     print(f"A {kind} model of {runs.value_name}: {terms.size} terms, {len(runs.values)} runs")
     if math.isnan(validated.error):
@@ -157,14 +168,16 @@ def _print_model(runs: Runs, terms: Terms, validated: Validated) -> None:
         )
         print(f"Cross-validated error: {validated.error:.3g}{share} ({validated.folds} folds)")
     print(f"Value at the center: {model.value:.9g}\n")
-    columns = {"center": model.center, "range ±": runs.reach, "gradient": model.gradient}
+    numbers = {"center": model.center, "range ±": runs.reach, "gradient": model.gradient}
+    columns = {heading: list(map(_number, column)) for heading, column in numbers.items()}
     if terms.degree == 2:
-        columns["second derivative"] = np.diag(model.hessian)
-    rows = zip(runs.names, *(map(_number, column) for column in columns.values()), strict=True)
+        entries = zip(diagonal, np.diag(model.hessian), strict=True)
+        columns["second derivative"] = ["~0" if a != b else _number(a) for a, b in entries]
+    rows = zip(runs.names, *columns.values(), strict=True)
     output.print_table([["variable", *columns], *rows], text_columns=1)
 
 
-def _print_interactions(runs: Runs, model: Quadratic, pairs: list[tuple[int, int, float]]) -> None:
+def _print_interactions(runs: Runs, model: Quadratic, pairs: Pairs) -> None:
     names, reach, listed = runs.names, runs.reach, pairs[:_MOST_LISTED]
     if listed:
         print("\nInteractions, by their effect at the ends of both ranges\n")

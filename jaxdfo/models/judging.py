@@ -15,8 +15,8 @@ from jaxdfo.models.radius import natural_size
 from jaxdfo.models.sampling import Probe, Sampler
 
 # How far a right model may miss, in multiples of noise, rounding and a probe's remainder.
-_NOISE_MARGIN, _ROUNDING_MARGIN, _REMAINDER_MARGIN = 2.0, 10.0, 6.0
-# A miss this many times the allowed remainder is no chance effect, so further probes would be wasted.
+_NOISE_MARGIN, _ROUNDING_MARGIN, _REMAINDER_MARGIN = 2.0, 10.0, 7.0
+# A miss this many times the allowed remainder is no chance effect, so more probes are a waste.
 _HOPELESS = 100.0
 _PROBES_PER_TEST, _MOST_PROBES = 2, 6
 # The largest relative errors that can pass: from the remainder, and with stated noise on top.
@@ -61,7 +61,9 @@ class Judge:
         """What the probes show beyond the stated noise and the rounding error."""
         found = [probe.remainder for probe in self._probes if not math.isnan(probe.remainder)]
         total, known = rms(found or [0.0]), self._noise + self._probes[0].rounding / 2
-        return math.sqrt(total - known) * math.sqrt(total + known) if total > known else 0.0
+        beyond = math.sqrt(total - known) * math.sqrt(total + known) if total > known else 0.0
+        # Once the probes are used up, the doubt goes to a remainder that the noise could hide.
+        return max(beyond, total / 2) if len(self._probes) == _MOST_PROBES else beyond
 
     def test(
         self, coefficients: np.ndarray, matrix: np.ndarray, values: np.ndarray, determined: bool
@@ -77,7 +79,7 @@ class Judge:
         if error <= self._tol or (determined and error <= _WORST_REMAINDER):
             return Judgement(Status.PASSED, coefficients, error)
         may_improve = not determined or self._noise > 0
-        if not self._is_explained(miss, values) and may_improve:
+        if not self._is_explained(miss, values, close) and may_improve:
             return Judgement(Status.OUT_OF_POINTS, coefficients, error)
         if close and size > _FLAT * miss:
             return Judgement(Status.PASSED, coefficients, error)
@@ -88,14 +90,15 @@ class Judge:
     def _known(self, values: np.ndarray) -> float:
         return _NOISE_MARGIN * self._noise + _ROUNDING_MARGIN * self._sampler.rounding(values)
 
-    def _is_explained(self, miss: float, values: np.ndarray) -> bool:
+    def _is_explained(self, miss: float, values: np.ndarray, close: bool) -> bool:
         known = self._known(values)
         for _ in range(min(_PROBES_PER_TEST, _MOST_PROBES - len(self._probes))):
             allowance = known + _REMAINDER_MARGIN * self.remainder
             # A remainder about the size of the noise can hide from a few probes altogether.
             plausible = _REMAINDER_MARGIN * (known + _HOPELESS * self.remainder)
-            unmeasured = all(math.isnan(probe.remainder) for probe in self._probes)
-            in_doubt = allowance < miss and (unmeasured or miss < plausible)
+            # A model that is close gets a second line: the first may have been chosen for its luck.
+            too_few = sum(not math.isnan(probe.remainder) for probe in self._probes) <= close
+            in_doubt = allowance < miss and (too_few or miss < plausible)
             if in_doubt and (probe := self._probe(self._radius)):
                 self._probes.append(probe)
         return miss <= known + _REMAINDER_MARGIN * self.remainder

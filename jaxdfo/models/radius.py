@@ -9,8 +9,8 @@ from jaxdfo.models.sampling import Probe, Sampler
 # The share of a probe's signal that its remainder and noise may be: to end the search, and to
 # believe the signal at all.
 _GOOD, _RESOLVED = 5e-5, 0.01
-# A remainder hides in the noise up to the first of these multiples, and rules from the second.
-_HIDDEN, _PLAIN = 10.0, 300.0
+# Multiples of the noise at which a remainder balances it, may still be noise, and plainly is not.
+_BALANCED, _HIDDEN, _PLAIN = 2.5, 10.0, 300.0
 # The fit suffers about this many times the remainder that a probe shows.
 _REMAINDER_WEIGHT = 3.0
 # A signal that still hides below this share of what the lower terms suggest is taken to be zero.
@@ -58,7 +58,8 @@ class _Search:
     def too_narrow(self, probe: Probe) -> bool:
         share, floor = np.max(probe.radius / self.size), self._floor(probe)
         flat = probe.signal <= _HIDDEN * floor < _NEGLIGIBLE * probe.lower * share
-        noisy = probe.remainder <= _PLAIN * floor
+        margin = _BALANCED if self._error(probe) < _RESOLVED else _PLAIN
+        noisy = probe.remainder <= margin * self.noise + _PLAIN * probe.rounding
         return share < self.ceiling / 2 and noisy and not (flat or self._is_good(probe))
 
     def try_other_units(self, probe: Probe) -> Probe:
@@ -78,7 +79,8 @@ class _Search:
             nearer = self._probe(probe.radius / _SHRINK)
             if nearer.remainder > probe.remainder / _SHRINK:
                 # A smooth remainder would have fallen much further, so this is unstated noise.
-                self.noise = max(self.noise, probe.remainder, nearer.remainder)
+                again = [self._probe(nearer.radius) for _ in range(2) if self._may_go_on()]
+                self.noise = max(self.noise, *(each.remainder for each in (probe, nearer, *again)))
                 break
             self.ceiling = 0.0
             if not math.isnan(probe.signal) and self._error(nearer) >= self._error(probe) / 2:
@@ -94,6 +96,9 @@ class _Search:
             growth = _CAUTIOUS_GROWTH if error < _RESOLVED else _BOLD_GROWTH
             radius = probe.radius * growth ** (1 / self.degree)
             further = self._probe(np.minimum(radius, self.widest * self.size))
+            if self.noise and self._error(further) < error < _RESOLVED and self._may_go_on():
+                # One line in ten shows far less of the remainder than the box holds.
+                further = max(further, self._probe(further.radius), key=lambda p: p.remainder)
             hidden = further.remainder <= _HIDDEN * self._floor(further)
             if not (self._error(further) < min(error, 0.1) or (hidden and error >= _RESOLVED)):
                 break

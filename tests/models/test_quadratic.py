@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxdfo.models.quadratic import Quadratic
+from jaxdfo import Quadratic
 
 HESSIAN = np.array([[2.0, 0.0, -5.0], [0.0, 0.0, 0.01], [-5.0, 0.01, 10.0]])
 MODEL = Quadratic(np.array([1.0, 2.0, 3.0]), 7.0, np.array([1.0, -1.0, 0.5]), HESSIAN)

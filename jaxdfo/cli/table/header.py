@@ -33,7 +33,7 @@ def find_body(sheet: Sheet, notes: list[str]) -> Body:
         notes.append(f"line {rows[0].line} numbers the columns, so it is taken for the header")
         header: Row | None = rows.pop(0)
     else:
-        header = _header(sheet, above, rows[0].line, numeric, width)
+        header = _header(sheet, above, rows, numeric, width)
     if header and header.width == width - 1 and _labels_rows(rows):
         header = header._replace(cells=["", *header.cells])  # R gives its row names no heading
     if header and header.width < width:
@@ -95,7 +95,7 @@ def _labels_rows(rows: list[Row]) -> bool:
 
 
 def _header(
-    sheet: Sheet, above: list[Row], line: int, numeric: list[int], width: int
+    sheet: Sheet, above: list[Row], rows: list[Row], numeric: list[int], width: int
 ) -> Row | None:
     if above and sheet.separator == " " and above[-1].width != width:
         # In aligned columns, names may hold single spaces.
@@ -103,22 +103,19 @@ def _header(
         if len(names) == width:
             return above[-1]._replace(cells=names)
     candidates = [row for row in above[-2:] if sum(map(bool, row.cells)) >= min(width, 2)]
-    if not candidates or (sheet.separator == " " and _is_prose(candidates[-1], width)):
-        return _commented_header(sheet, line, width)
+    # Between spaces, a title falls into words, and only their count tells it from a header.
+    counts = width, width - _labels_rows(rows)
+    if not candidates or (sheet.separator == " " and candidates[-1].width not in counts):
+        return _commented_header(sheet, rows[0].line, width)
     upper, lower = candidates[0], candidates[-1]
     if lower.line != upper.line + 1 or sheet.separator == " " or not _names_all(upper, numeric):
         return lower
-    if not _names_all(lower, numeric) or any(cell[0] in "([" for cell in _cells(lower, numeric)):
+    if any(cell[:1] in ("", "(", "[") for cell in _cells(lower, numeric)):
         return upper  # the lower row holds units
     raise ValueError(
         f"lines {upper.line} and {lower.line} could each be the header: "
         "delete one, or start it with '# '"
     )
-
-
-def _is_prose(row: Row, width: int) -> bool:
-    """Between spaces, a title falls into words, and only their count tells it from a header."""
-    return row.width not in (width, width - 1)
 
 
 def _names_all(row: Row, numeric: list[int]) -> bool:

@@ -1,0 +1,70 @@
+import json
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse
+
+from jaxdfo.cli.main import main
+
+A = np.random.default_rng(0).normal(size=(12, 30))
+X = np.zeros(30)
+X[[3, 17]] = 2, -1
+B = A @ X
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    np.savetxt("A.csv", A, delimiter=",")
+    np.savetxt("b.csv", B)
+    return lambda *arguments: (main(["recover", *arguments]), *capsys.readouterr())
+
+
+def test_every_format_gives_the_planted_solution(command):
+    np.save("A.npy", A)
+    np.save("b.npy", B)
+    scipy.io.mmwrite("A.mtx", scipy.sparse.coo_array(A))
+    scipy.io.mmwrite("b.mtx", B[:, None])
+    np.savetxt("row.csv", B[None], delimiter=";")
+    for files in ("A.csv b.csv", "A.npy b.npy", "A.mtx b.mtx", "A.npy row.csv"):
+        status, out, err = command(*files.split(), "--json")
+        assert (status, err, json.loads(out)["success"]) == (0, "", True)
+        np.testing.assert_allclose(json.loads(out)["x"], X, atol=1e-10)
+
+
+@pytest.mark.parametrize(("name", "load"), [("x.csv", np.loadtxt), ("x.npy", np.load)])
+def test_it_lists_the_nonzeros_and_saves_x(command, name, load):
+    out = command("A.csv", "b.csv", "--out", name)[1]
+    assert [line.split()[1:] for line in out.splitlines()[2:]] == [["4", "2"], ["18", "-1"]]
+    np.testing.assert_allclose(load(name), X, atol=1e-10)
+
+
+def test_each_column_of_b_is_a_problem_and_weights_count(command):
+    np.savetxt("two.csv", np.column_stack([B, 3 * B]))
+    np.savetxt("weights.csv", np.full(30, 0.5))
+    out = command("A.csv", "two.csv", "--weights", "weights.csv", "--out", "x.npy")[1]
+    assert "Problem 2: Solved: objective 4.5," in out
+    np.testing.assert_allclose(np.load("x.npy"), np.column_stack([X, 3 * X]), atol=1e-10)
+
+
+def test_contradictory_rows_exit_with_1_and_save_nothing(command, tmp_path):
+    np.savetxt("A.csv", A[[0, *range(11)]])
+    status, _, err = command("A.csv", "b.csv", "--out", "x.csv")
+    assert status == 1 and "--max-residual" in err and not (tmp_path / "x.csv").exists()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("A.csv short.csv", "A.csv has 12 rows, but short.csv is 5 × 1"),
+        ("A.csv absent.csv", "absent.csv: No such file"),
+        ("A.csv b.csv --free 31", "free=31"),
+        ("A.csv b.csv --weights short.csv", "weights has shape"),
+        ("A.csv b.csv --out b.csv", "would be overwritten"),
+    ],
+)
+def test_bad_input_gets_one_message(command, arguments, message):
+    np.savetxt("short.csv", B[:5])
+    status, out, err = command(*arguments.split())
+    assert (status, out, err.count("\n")) == (2, "", 1) and message in err

@@ -1,0 +1,215 @@
+import io
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse
+from hypothesis import given
+from hypothesis import strategies as st
+
+from jaxdfo.cli.table import rows
+from jaxdfo.cli.table.reader import read_table
+
+NAMES = ["temp", "flow", "yield"]
+NUMBERS = [[150.5, 200.25, -3], [160, 1300.5, 0.002], [170.25, 110, 12], [155.5, 125.75, 1]]
+HEADER, DATA = (
+    "temp,flow,yield\n",
+    "150.5,200.25,-3\n160,1300.5,0.002\n170.25,110,12\n155.5,125.75,1\n",
+)
+CLEAN = HEADER + DATA
+GERMAN = CLEAN.replace(",", ";").replace(".", ",")
+
+
+def with_column(cells, template="{cell},{line}"):
+    pairs = zip(cells, CLEAN.splitlines(), strict=True)
+    return "\n".join(template.format(cell=cell, line=line) for cell, line in pairs)
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, **options):
+        path = tmp_path / "table.csv"
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return read_table(path, **options)
+
+    return read
+
+
+PLAIN_FORMS = {
+    "clean": CLEAN,
+    "semicolons": CLEAN.replace(",", ";"),
+    "tabs": CLEAN.replace(",", "\t"),
+    "aligned": CLEAN.replace(",", "   ").replace("\n", " \n  "),
+    "comma and space": CLEAN.replace(",", ", "),
+    "decimal commas": GERMAN,
+    "decimal commas and tabs": GERMAN.replace(";", "\t"),
+    "decimal commas and spaces": GERMAN.replace(";", " "),
+    "quoted decimal commas": '"' + GERMAN.replace(";", '","').replace("\n", '"\n"')[:-1],
+    "thousands points": GERMAN.replace("1300,5", "1.300,5"),
+    "thousands spaces": GERMAN.replace("1300,5", "1\xa0300,5"),
+    "thousands commas": CLEAN.replace("1300.5", '"1,300.5"'),
+    "other spellings": CLEAN.replace("-3", "−3").replace("0.002", "2.0D-03"),
+    "crlf and bom": b"\xef\xbb\xbf" + CLEAN.replace("\n", "\r\n").encode(),
+    "cr": CLEAN.replace("\n", "\r"),
+    "utf-16": CLEAN.replace(",", "\t").encode("utf-16"),
+    "utf-16 without bom": CLEAN.encode("utf-16-be"),
+    "empty rows": "\n" + CLEAN.replace("12\n", "12\n\n,,\n  \n"),
+    "trailing separators": CLEAN.replace("\n", ",\n"),
+    "declared separator": "sep=;\n" + GERMAN,
+    "numpy header": "# " + CLEAN.replace(",", " "),
+}
+
+
+@pytest.mark.parametrize("form", PLAIN_FORMS)
+def test_each_form_gives_the_clean_table_without_remark(read, form):
+    table = read(PLAIN_FORMS[form])
+    assert (table.names, table.numbers.tolist(), table.notes) == (NAMES, NUMBERS, [])
+
+
+@pytest.mark.parametrize(
+    ("content", "note"),
+    [
+        ("Trials of May 2024\n\n" + CLEAN, "line 1 "),
+        ("Trials, batch 3,\n" + CLEAN, "line 1 "),
+        ("Reactor runs 2024\n" + CLEAN.replace(",", " "), "line 1 "),
+        ("Exported,2024-05-01\nRows,4\n" + CLEAN, "lines 1, 2 "),
+        ("inputs,,output\n" + CLEAN, "line 1 "),
+        (HEADER + "[K],[l/s],[%]\n" + DATA, "line 2 "),
+        (CLEAN.replace("12\n", "12\n# 1,2,3\n"), "line 5 (a comment)"),
+        (with_column(["name", "run 1", "run 2", "#3", '"a,\nb"']), "'name' (text)"),
+        (with_column(["name", "a 1", "a 2", "a 3", "a 4"]).replace(",", "\t"), "'name' (text)"),
+        (with_column(["notes", "", "leak", "n/a", ""], "{line},{cell}"), "'notes' (text)"),
+        (with_column(["", 0, 1, 2, 3]), "numbers the rows"),
+        (with_column(["Run", 4, 2, 1, 3]), "numbers the rows"),
+        (with_column(["", 1, 2, 3, 4])[1:].replace(",", " "), "numbers the rows"),
+        (("°C\n" + CLEAN).encode("cp1252"), "Windows-1252"),
+    ],
+)
+def test_whatever_is_skipped_is_noted(read, content, note):
+    table = read(content)
+    assert (table.names, table.numbers.tolist()) == (NAMES, NUMBERS)
+    assert note in " ".join(table.notes)
+
+
+@pytest.mark.parametrize("above", ["", "A title\n", "# 7 8 9\n"])
+@pytest.mark.parametrize("separator", [",", " "])
+def test_without_a_header_the_first_row_is_data(read, above, separator):
+    table = read(above + DATA.replace(",", separator))
+    assert table.numbers.tolist() == NUMBERS and table.names[0] == "column 1"
+
+
+def test_the_header_that_pandas_gives_an_array_is_not_data(read):
+    assert read("0,1,2\n0.5,1.0,2.5\n1.5,2.0,3.5\n").numbers.shape == (2, 3)
+    assert read(",0,1,y\n0,0.5,1.0,2.5\n1,1.5,2.0,3.5\n").names == ["0", "1", "y"]
+    assert read("0,1,2\n3,4,5\n6,7,8\n").numbers.shape == (3, 3)
+
+
+def test_aligned_names_may_hold_spaces(read):
+    assert read("flow rate   yield\n1  2\n3  4\n").names == ["flow rate", "yield"]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (CLEAN.replace("110", "NaN"), "line 4, column 'flow': 'NaN' is not a finite number"),
+        (CLEAN.replace("110", ""), "line 4, column 'flow': the cell is empty"),
+        (CLEAN.replace("110", "1e999"), "line 4, column 'flow': 1e999 is too large"),
+        (CLEAN.replace("110", "10²"), "line 4, column 'flow'"),
+        (CLEAN.replace("110,", ""), "line 4 has 2 cells, but line 1 names 3"),
+        (CLEAN.replace("110", "1,10"), "line 4 has 4 cells"),
+        (DATA.replace("150.5,", ""), "line 1 has 2 cells, but most rows have 3"),
+        (DATA.replace("150.5", "1,2").replace(",", " "), "line 1 has 4 cells"),
+        (DATA.replace("150.5", "oops"), "line 1, column 1: 'oops'"),
+        ("n/a,n/a,n/a\n" + DATA, "line 1, column 1: 'n/a'"),
+        (HEADER + "failed,failed,failed\n" + DATA, "line 2"),
+        (with_column(["share", "1%", "2%", "3%", "4%"], "{line},{cell}"), "line 2, column 'share'"),
+        (HEADER + DATA.replace(".", ","), "line 1 names 3 columns"),
+        (CLEAN + CLEAN, "line 6 holds text"),
+        (with_column(["run", "a", "b", "c", "Total"]), "line 5 is labelled 'Total'"),
+        (with_column(["run", "a", '"b', "c", 'd"']), "line 3 has a quote"),
+        (HEADER + "K,bar,kg\n" + DATA, "lines 1 and 2 could each be the header"),
+        (GERMAN.replace("170,25", "170.25"), "line 4, column 'temp'.*one way"),
+        (GERMAN.replace("110", "1.100"), "line 4, column 'flow'.*--decimal"),
+        ("a\tb\n1,250\t3\n2,500\t4\n", "line 2, column 'a'.*--decimal"),
+        (HEADER, "no row holds a number"),
+        ("", "empty"),
+        (b"PK\x03\x04", "workbook"),
+        (b"\x89PNG\r\n\x1a\n\0 and more bytes", "not a text file"),
+    ],
+)
+def test_a_fault_is_named_with_its_line(read, content, message):
+    with pytest.raises(ValueError, match=f"table.csv: .*{message}"):
+        read(content)
+
+
+def test_the_user_settles_what_is_ambiguous(read):
+    thousands = "a\tb\n1,250\t3\n2,500\t4\n"
+    assert read(thousands, decimal="point").numbers[0, 0] == 1250
+    assert read(thousands, decimal="comma").numbers[0, 0] == 1.25
+    assert read(CLEAN.replace("110", "?"), ignore=["FLOW", "1"]).names == ["yield"]
+    with pytest.raises(ValueError, match="'heat' is not among the columns"):
+        read(CLEAN, ignore=["heat"])
+
+
+def test_a_vector_may_have_decimal_commas(read):
+    for content, options in [("b\n1,5\n2,5", {}), ("1,5\n2,5", {"decimal": "comma"})]:
+        assert read(content, vector=True, **options).numbers.tolist() == [[1.5], [2.5]]
+    assert read("1,5\n2\n-3,25", vector=True).numbers.tolist() == [[1.5], [2], [-3.25]]
+    assert read("1.5,2\n3,4", vector=True).numbers.tolist() == [[1.5, 2], [3, 4]]
+    with pytest.raises(ValueError, match="one number or two"):
+        read("1,5\n2,5", vector=True)
+
+
+def test_names_are_distinct_and_cannot_steer_a_terminal(read):
+    assert read("a,a,\x1b[2Jb\n" + DATA).names == ["a (column 1)", "a (column 2)", "[2Jb"]
+
+
+def test_a_file_above_the_limit_is_refused(read, monkeypatch):
+    monkeypatch.setattr(rows, "LARGEST_FILE", 10**6)
+    with pytest.raises(ValueError, match="above the limit of 1 MB"):
+        read(DATA * 20000)
+
+
+@given(st.integers(0, 10**6), st.sampled_from([",", ";", "\t", " "]), st.booleans(), st.booleans())
+def test_random_numbers_come_back_bit_for_bit(tmp_path_factory, seed, separator, commas, header):
+    random = np.random.default_rng(seed)
+    shape = random.integers(1, 6), random.integers(2, 6)
+    numbers = random.normal(size=shape) * 10.0 ** random.integers(-8, 8, shape)
+    lines = [[f"x{k}" for k in range(shape[1])]] * header + numbers.tolist()
+    text = "\n".join(separator.join(map(str, line)) for line in lines)
+    path = tmp_path_factory.mktemp("table") / "numbers.txt"
+    path.write_text(text.replace(".", ",") if commas and separator != "," else text)
+    np.testing.assert_array_equal(read_table(path).numbers, numbers)
+
+
+def saved(write, array):
+    write(content := io.BytesIO(), array)
+    return content.getvalue()
+
+
+def test_arrays_are_known_by_their_content(read):
+    dense = np.array(NUMBERS)
+    for write, array in [
+        (np.save, dense),
+        (scipy.io.mmwrite, dense),
+        (scipy.io.mmwrite, scipy.sparse.coo_array(dense)),
+    ]:
+        assert read(saved(write, array)).numbers.tolist() == NUMBERS
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (saved(np.save, np.array([1, np.nan])), "row 2, column 1 is nan"),
+        (saved(np.save, np.array([1j])), "complex"),
+        (saved(np.save, np.array([{}])), "cannot read it as .npy"),
+        (saved(np.save, np.ones(9))[:-8], "cannot read it as .npy"),
+        (saved(np.save, np.ones((2, 2, 2))), "shape"),
+        (b"%%MatrixMarket matrix coordinate real general\n2 2 3\n1 1 1\n", "Matrix Market"),
+        (b"%%MatrixMarket matrix coordinate real general\n9999999 9999999 0\n", "GB"),
+    ],
+    ids=["nan", "complex", "pickle", "cut", "cube", "short", "huge"],
+)
+def test_a_bad_array_is_refused(read, content, message):
+    with pytest.raises(ValueError, match=message):
+        read(content)
