@@ -10,6 +10,7 @@ of the point that it moves.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -70,10 +71,9 @@ class Pairs(NamedTuple):
         slack = jnp.where(bounded, capped, jnp.stack([-dg, dg]))
         return Pairs(pull - ratios * slack, slack)
 
-    def strain(self, move: "Pairs") -> tuple[Array, Array]:
+    def strain(self, move: "Pairs") -> Array:
         """One over the longest primal and dual steps that stay inside."""
-        primal, slack = (jnp.max(-d / v, initial=0) for v, d in zip(self, move, strict=True))
-        return primal, slack
+        return jnp.max(-jnp.stack(move) / jnp.stack(self), axis=(1, 2), initial=0)
 
 
 def _join(head: Array, tail: Array) -> Array:
@@ -162,10 +162,10 @@ class Cone(NamedTuple):
         size = jnp.sqrt(primal_depth / slack_depth)
         return Scaling(size, axis, size * _boost(axis, self.slack))
 
-    def strain(self, move: "Cone") -> tuple[Array, Array]:
+    def strain(self, move: "Cone") -> Array:
         def seen_from_axis(v: Array, d: Array) -> Array:
             depth = _depth(v)
             turned = _boost(_mirror(v) / depth, d) / depth
             return norm(turned[1:]) - turned[0]
 
-        return seen_from_axis(self.primal, move.primal), seen_from_axis(self.slack, move.slack)
+        return jax.vmap(seen_from_axis)(jnp.stack(self), jnp.stack(move))

@@ -13,24 +13,23 @@ from jax.scipy.linalg import cho_solve
 
 from jaxdfo.kernels.l1.cones import Cone, Pairs, Scaling
 from jaxdfo.kernels.l1.program import Point, Program, peak
-from jaxdfo.kernels.linalg import add_diagonal, or_one, select
+from jaxdfo.kernels.linalg import add_diagonal, norm, or_one, select
 
-# The first duality gap, as a share of the guess's. Smaller trusts the guess more.
+# The first duality gap, as a share of a good guess's. Smaller trusts the guess more.
 _START = 0.3
+# The least relative gap that a guess is credited with, since it need not be feasible.
 _LEAST_GAP = 0.05
-# A step goes this share of the way to the boundary, and further as the end nears.
-_REACH = 0.99
+# A step stops short of the boundary by at most this share, and by less as the end nears.
+_CAUTION = 0.05
 # The cone counts as this many pairs, which keeps it as far from its surface as they are.
 _CONE_WEIGHT = 20
-# A float32 factor is used while its condition number is about this or less.
-_ROUGH_CONDITION = 3e3
-# Roundings added to the diagonal, so that the factor exists.
+# A float32 factor is used while the last one's pivots spanned no more than this.
+_ROUGH_CONDITION = 1e4
+# Roundings added to the diagonal, so that the factor exists. Each failure adds ten times as many.
 _RIDGE = 2
+_MOST_FAILURES = 4
 # D is capped at the machine epsilon to minus this power. Lower is steadier, and biases the step.
 _STIFFNESS = 0.4
-_CAUTION = 100
-_CENTRING = 3
-_SOLVES = 2
 
 
 class Iterate(NamedTuple):
@@ -49,6 +48,10 @@ class Path(NamedTuple):
     @property
     def point(self) -> Point:
         return Point(_gather(self.iterate, "value"), self.iterate.y)
+
+    @property
+    def broken(self) -> Array:
+        return self.failures > _MOST_FAILURES
 
 
 def _gather(iterate: Iterate, field: str) -> Array:
@@ -70,7 +73,13 @@ def start(program: Program, guess: Point) -> Path:
     epsilon = jnp.finfo(x.dtype).eps
     miss, slopes = program.target.b - program.apply(guess.u), program.adjoint(guess.y)
     upper, lower, _ = program.bounds(guess, miss, slopes)
-    mu = _START * jnp.maximum(jnp.abs(upper - lower), _LEAST_GAP * (upper + 0.1)) / len(x)
+    gap = jnp.maximum(jnp.abs(upper - lower), _LEAST_GAP * (upper + 0.1))
+    if program.form in ("ball", "box"):
+        # The guess ignores short rows. If b needs them, x is far larger than it suggests.
+        lengths = program.reduction.lengths
+        beyond = jnp.maximum(jnp.abs(program.target.b) - program.target.level, 0)
+        gap = jnp.maximum(gap, norm(beyond * (lengths > 0) / or_one(lengths)) - upper)
+    mu = (_START + jnp.minimum(gap / or_one(upper), 1)) * gap / max(len(x), 1)
     level = program.target.level
     if program.form != "penalised":
         level = jnp.maximum(program.radius(x), 4 * epsilon)  # a ball needs an inside
@@ -110,7 +119,9 @@ def _factor(program: Program, diagonal: Array, scaling: Scaling | None, path: Pa
         unit = (jnp.arange(len(reduction.matrix)) < skipped).astype(dtype)
         return add_diagonal(jnp.pad(lower.T.astype(dtype), (skipped, 0)), unit)
 
-    rough_will_do = reduction.rough_is_whole & (path.condition < _ROUGH_CONDITION) & (path.failures == 0)
+    rough_will_do = (
+        reduction.rough_is_whole & (path.condition < _ROUGH_CONDITION) & (path.failures == 0)
+    )
     return lax.cond(
         rough_will_do, lambda: factor(reduction.rough), lambda: factor(reduction.matrix)
     )
@@ -164,19 +175,22 @@ def _predict_and_correct(iterate: Iterate, direction: Callable[..., Iterate]) ->
     def aim(_: Array, carry: tuple) -> tuple:
         share, trial, _ = carry
         move = direction(share * mu, trial)
-        after = _take(iterate, move, 1 - (1 - _REACH) * jnp.clip(_CAUTION * share, 0.01, 1))
-        return jnp.minimum(_complementarity(after) / mu, 1) ** _CENTRING, move, after
+        primal, dual = _longest_steps(iterate, move, 1 - _CAUTION * jnp.maximum(share**0.5, 1e-3))
+        steps = Iterate(Pairs(primal, dual), iterate.cone and Cone(primal, dual), dual)
+        after = jax.tree.map(lambda value, step, d: value + step * d, iterate, steps, move)
+        # The error of a move that is blocked almost at once says little about the next.
+        trust = jnp.sqrt(jnp.minimum(10 * jnp.minimum(primal, dual), 1))
+        trial = jax.tree.map(lambda d: trust * d, move)
+        return jnp.minimum(_complementarity(after) / mu, 1) ** 3, trial, after
 
     # The predictor aims at zero. The corrector allows for its error, and for how far it got.
     first = jnp.zeros_like(mu), jax.tree.map(jnp.zeros_like, iterate), iterate
-    return lax.fori_loop(0, _SOLVES, aim, first)[2]
+    return lax.fori_loop(0, 2, aim, first)[2]
 
 
-def _take(iterate: Iterate, move: Iterate, reach: Array) -> Iterate:
-    strains = jnp.stack(iterate.pairs.strain(move.pairs))
+def _longest_steps(iterate: Iterate, move: Iterate, reach: Array) -> Array:
+    """The primal and the dual step, up to 1, that go the share `reach` of the way to the edge."""
+    strains = iterate.pairs.strain(move.pairs)
     if iterate.cone is not None and move.cone is not None:
-        strains = jnp.maximum(strains, jnp.stack(iterate.cone.strain(move.cone)))
-    primal, dual = reach / jnp.maximum(strains, reach)
-    cone = None if iterate.cone is None else Cone(primal, dual)
-    steps = Iterate(Pairs(primal, dual), cone, dual)
-    return jax.tree.map(lambda value, step, change: value + step * change, iterate, steps, move)
+        strains = jnp.maximum(strains, iterate.cone.strain(move.cone))
+    return reach / jnp.maximum(strains, reach)

@@ -81,6 +81,6 @@ def check(form: str, reduction: Reduction, problem: Problem, x: Array, dual: Arr
     gap = jnp.abs(objective - lower) / or_one(jnp.maximum(objective, lower))
     if form == "penalised":
         # The free columns alone explain b: the optimum is zero, and this is its rounding error.
-        explained = jnp.all(prices * x == 0) & (residual <= 8 * ROUNDINGS * epsilon * length(b))
+        explained = jnp.all(prices * x == 0) & (residual <= 16 * ROUNDINGS * epsilon * length(b))
         gap = jnp.where(explained, 0, gap)
     return Checked(dual, objective, gap, residual, feasible, level_with_free & (gap <= problem.tol))

@@ -37,7 +37,7 @@ class _Support(NamedTuple):
     def of(cls, program: Program, score: Array) -> "_Support":
         matrix = program.reduction.matrix
         best, indices = lax.top_k(score.astype(jnp.float32), min(matrix.shape))
-        used = (best > 0) & (jnp.arange(len(best)) < jnp.sum(~program.reduction.removed))
+        used = (best > 0) & (jnp.arange(len(best)) < program.rank)
         columns = matrix.T[indices] * used[:, None]
         gram = columns @ columns.T
         sizes = jnp.diagonal(gram)
@@ -59,7 +59,9 @@ class _Support(NamedTuple):
             change = self.solve(self.columns @ rest - slopes)
             return c + change, rest - change @ self.columns
 
-        return lax.fori_loop(0, _REFINEMENTS, refine, (jnp.zeros(len(self.used), vector.dtype), vector))
+        return lax.fori_loop(
+            0, _REFINEMENTS, refine, (jnp.zeros(len(self.used), vector.dtype), vector)
+        )
 
 
 class _Round(NamedTuple):
@@ -86,14 +88,18 @@ def polish(program: Program, guess: Guess, tol: Array) -> tuple[Point, Array]:
     most = jnp.int32(len(guess.score) + 1)
     first = _Round(guess, jnp.full_like(tol, jnp.inf), most, jnp.array(True), jnp.int32(1))
     if program.form == "box":
-        # If the free columns alone can reach the box, any r inside it will do, and y is zero.
-        u, y = guess.point
-        zero = Point(u * (jnp.arange(len(u)) >= program.count), jnp.zeros_like(y))
-        zero = zero._replace(u=zero.u.at[program.count :].set(program.residual(zero.u, program.target.b - program.apply(zero.u))))
-        reached = first._replace(guess=Guess(zero, guess.score), error=jnp.zeros_like(tol), again=jnp.array(False))
-        first = select(program.size(zero.u) <= program.radius(zero.u[:0]), reached, first)
+        # If the free columns alone reach the box, the optimum is no vertex: any r inside will do.
+        zero = _without_x(program, guess.point)
+        reached = _Round(guess._replace(point=zero), 0 * tol, most, jnp.array(False), first.count)
+        first = select(peak(zero.u) <= program.radius(zero.u[:0]), reached, first)
     last = lax.while_loop(lambda state: state.again, improve, first)
     return last.guess.point, last.error
+
+
+def _without_x(program: Program, point: Point) -> Point:
+    x, r = program.split(point.u)
+    r += (program.target.b - program.reduction.transform @ r) @ program.reduction.transform
+    return Point(jnp.concatenate([jnp.zeros_like(x), r]), jnp.zeros_like(point.y))
 
 
 def _significant(program: Program, c: Array, tol: Array) -> Array:
@@ -120,7 +126,7 @@ def _solve_linear(
     signs = jnp.sign(u) * is_x
     _, y = support.fit(guess.y, signs[support.indices] * support.used)
     if program.form == "exact":
-        sparse = jnp.sum(chosen) < jnp.sum(~program.reduction.removed)
+        sparse = jnp.sum(chosen) < program.rank
         y = _search_dual(program, support, signs, y, fits & settled & sparse)
     # A support that was too large is tried again without the columns that it did not need.
     y = jnp.where(settled, y, guess.y)

@@ -14,15 +14,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdfo.kernels.l1.rank import rank_cutoff
 from jaxdfo.kernels.l1.reduction import Reduction
 from jaxdfo.kernels.linalg import norm, or_one
-
-FORMS = ("exact", "ball", "box", "penalised")
 
 # ADMM's step, as a share of the typical entry of the least-norm solution.
 _STEP = 0.3
 # Evaluating Ax - b is good to about this many roundings of its terms.
-ROUNDINGS = 8
+ROUNDINGS = 4
 # Repairing a residual moves the gap by many times as much.
 _STRICTNESS = 10
 
@@ -62,6 +61,11 @@ class Program:
         return width - p if self.form == "box" else width
 
     @property
+    def rank(self) -> Array:
+        """How many rows are left, and so how many columns a vertex has."""
+        return jnp.sum(~self.reduction.removed)
+
+    @property
     def step(self) -> float:
         return _STEP / max(self.count, 1) ** 0.5
 
@@ -79,7 +83,9 @@ class Program:
         if inverse_gram is not None:
             inverse_gram = inverse_gram[skipped:, skipped:].astype(jnp.float32)
         give, entry = reduction.give.astype(jnp.float32), reduction.entry.astype(jnp.float32)
-        smaller = reduction._replace(matrix=reduction.rough, inverse_gram=inverse_gram, give=give, entry=entry)
+        smaller = reduction._replace(
+            matrix=reduction.rough, inverse_gram=inverse_gram, give=give, entry=entry
+        )
         target = self.target._replace(b=self.target.b[skipped:])
         return Program(self.form, smaller, Target(*(part.astype(jnp.float32) for part in target)))
 
@@ -135,6 +141,17 @@ class Program:
     def size(self, r: Array) -> Array:
         return peak(r) if self.form == "box" else norm(r)
 
+    def dual_size(self, slopes: Array) -> Array:
+        return jnp.sum(jnp.abs(slopes)) if self.form == "box" else norm(slopes)
+
+    def separates(self, y: Array) -> Array:
+        """Does y, on the rows that no x reaches, prove that b is too far from them?"""
+        y *= (self.reduction.lengths == 0) & ~self.reduction.removed
+        spread = self.dual_size(self.split(self.adjoint(y))[1])
+        # Rows count as out of reach below a cutoff, so that much of b may be within it.
+        doubt = (self.target.rounding + 10 * rank_cutoff(y.dtype)) * norm(y)
+        return self.target.b @ y > self.target.level * spread + doubt
+
     def bounds(self, point: Point, miss: Array, slopes: Array) -> tuple[Array, Array, Array]:
         """The objective, the dual's lower bound on it, and the residual's excess.
 
@@ -147,7 +164,7 @@ class Program:
         if self.form == "penalised":
             steepest = jnp.maximum(steepest, norm(on_r) / level)
             return upper + level * length, lower / jnp.maximum(steepest, 1), jnp.zeros_like(upper)
-        lower -= level * (jnp.sum(jnp.abs(on_r)) if self.form == "box" else norm(on_r))
+        lower -= level * self.dual_size(on_r)
         lower = jnp.maximum(lower, 0) / jnp.maximum(steepest, 1)
         return upper, lower, jnp.maximum(length - self.radius(x, share=0.5), 0)
 

@@ -30,6 +30,8 @@ class Reduction(NamedTuple):
     transform: Array  # (p, p): T. Orthogonal, but in the exact form it makes K's rows orthonormal.
     matrix: Array  # (p, q - free): K. In the box form, p more columns carry the residual.
     removed: Array  # (p,): the rows of K that are zero
+    free_rank: Array
+    lengths: Array  # (p,): of K's rows, without the residual's columns, before any whitening
     entry: Array  # the size of a typical entry of K, before any whitening
     give: Array  # see _GIVE
     inverse_gram: Array | None  # (KKᵀ + give·I)⁻¹, without the residual's columns; None if exact
@@ -55,7 +57,7 @@ def reduce(A: Array, weights: Array | None, free: int, form: str) -> Reduction:
     gram = matrix @ matrix.T
     row_square = or_one(jnp.trace(gram) / or_one(jnp.sum(~removed)).astype(A.dtype))
     entry, give = jnp.sqrt(row_square / max(penalised, 1)), _GIVE[form] * row_square
-    inverse_gram = None
+    inverse_gram, free_rank = None, jnp.sum(removed)
     if form == "exact":
         whiten, removed = _whiten(matrix, gram)
         matrix, transform = whiten @ matrix, whiten @ transform
@@ -65,10 +67,24 @@ def reduce(A: Array, weights: Array | None, free: int, form: str) -> Reduction:
         inverse_gram = whiten.T @ whiten
     if form == "box":
         matrix = jnp.hstack([matrix, transform])
-    rough = matrix[min(free, len(A) - 1) :].astype(jnp.float32)
-    factors = (free_inverse, transform, matrix, removed, entry, give, inverse_gram, rough)
-    finite = jnp.isfinite(jnp.sum(scaled.matrix) + jnp.sum(all_weights)) & (all_weights >= 0).all()
-    return Reduction(A, all_weights, finite, scaled.rows, scaled.columns, *factors)
+    return Reduction(
+        A=A,
+        weights=all_weights,
+        finite=jnp.isfinite(scaled.matrix @ jnp.ones_like(all_weights)).all()
+        & jnp.all((all_weights >= 0) & (all_weights < jnp.inf)),
+        rows=scaled.rows,
+        columns=scaled.columns,
+        free_inverse=free_inverse,
+        transform=transform,
+        matrix=matrix,
+        removed=removed,
+        free_rank=free_rank,
+        lengths=jnp.sqrt(jnp.diagonal(gram)),
+        entry=entry,
+        give=give,
+        inverse_gram=inverse_gram,
+        rough=matrix[min(free, len(A) - 1) :].astype(jnp.float32),
+    )
 
 
 def _remove_free(matrix: Array, weights: Array | None, free: int) -> tuple[Array, Array, Array]:

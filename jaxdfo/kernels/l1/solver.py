@@ -11,10 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdfo.kernels.l1 import interior
-from jaxdfo.kernels.l1.admm import douglas_rachford
+from jaxdfo.kernels.l1 import guesses, interior
 from jaxdfo.kernels.l1.optimality import Problem, Solution, Status, check
-from jaxdfo.kernels.l1.polish import Guess, polish
+from jaxdfo.kernels.l1.polish import polish
 from jaxdfo.kernels.l1.program import Point, Program, peak
 from jaxdfo.kernels.l1.reduction import Reduction, reduce
 from jaxdfo.kernels.l1.translation import Translation, repair, to_program, to_user, translate
@@ -23,14 +22,13 @@ from jaxdfo.kernels.linalg import norm, or_one, select
 MAX_ITERATIONS = 200
 # More ADMM steps finish more problems by themselves, and delay the others.
 _ADMM_STEPS = 100
-# Interior-point steps that may pass without a better point.
-_PATIENCE = 10
+_WARM_ADMM_STEPS = 25
+# Interior-point steps that may pass without a better point. Within the tolerance a couple more
+# are allowed, which may yet reveal the support and so give exact zeros.
+_PATIENCE = 8
+_ENCORE = 2
 # The reduced program is solved this much more tightly, to leave room for the way back.
-_MARGIN = 0.5
-_SPARSE = 0.85
-_DOUBT = 0.3
-_PROGRESS = 0.1
-_DOUBTFUL = 0
+_MARGIN = 0.3
 
 _WARM, _ADMM, _INTERIOR = range(3)
 
@@ -48,21 +46,14 @@ class Candidate(NamedTuple):
 class State(NamedTuple):
     problem: Problem
     translation: Translation
-    best: Candidate
+    start: Point  # the user's, or zeros
     path: interior.Path
-    z: Array  # ADMM's variable
+    best: Candidate
     phase: Array
     patience: Array
-    unbounded: Array  # the dual is, so no x is feasible
     iterations: Array
+    infeasible: Array
     done: Array
-
-
-class _Turn(NamedTuple):
-    path: interior.Path
-    guess: Guess
-    clear: Array  # worth polishing
-    steps: Array
 
 
 @dataclass(frozen=True)
@@ -82,89 +73,91 @@ class L1Solver:
         program = Program(self.form, reduction, translation.target)
         zero = _zero_point(program, problem.b * reduction.rows / translation.unit)
         best = Candidate(zero, program.grade(zero), jnp.array(True))
+        start = jax.tree.map(jnp.zeros_like, zero)
         if self.admm:
-            start = to_program(program, translation.unit, problem.b, *problem.start)
-            z = start.u - program.step * program.metric * program.adjoint(start.y)
-            warm = jnp.isfinite(z).all() & (problem.start[0] != 0).any()
-            z, phase = jnp.where(warm, z, 0), jnp.where(warm, _WARM, _ADMM)
-            shapes = jax.eval_shape(lambda: interior.start(program, zero))
-            path = jax.tree.map(jnp.zeros_like, shapes)
+            given = to_program(program, translation.unit, problem.b, *problem.start)
+            warm = jnp.isfinite(jnp.concatenate(given)).all() & jnp.any(given.y != 0)
+            start, phase = select(warm, given, start), jnp.where(warm, _WARM, _ADMM)
+            path = jax.eval_shape(lambda: interior.start(program, zero))
+            path = jax.tree.map(jnp.zeros_like, path)
         else:
-            z, phase = program.project(jnp.zeros_like(zero.u))[0], _INTERIOR
-            path = interior.start(program, Point(z, jnp.zeros_like(zero.y)))
+            phase = jnp.array(_INTERIOR)
+            path = interior.start(program, Point(program.project(start.u)[0], start.y))
         done = (best.error <= _MARGIN * problem.tol) | ~self._valid(reduction, problem)
-        done |= (problem.max_iterations <= 0) | (reduction.matrix.size == 0)
-        counters = jnp.int32(phase), jnp.int32(_PATIENCE), jnp.array(False), jnp.int32(0)
-        return State(problem, translation, best, path, z, *counters, done)
+        done |= (problem.max_iterations <= 0) | (program.count == 0 and self.form != "box")
+        counters = phase.astype(jnp.int32), jnp.int32(_PATIENCE), jnp.int32(0)
+        infeasible = translation.infeasible
+        return State(problem, translation, start, path, best, *counters, infeasible, done)
 
     def advance(self, reduction: Reduction, state: State) -> State:
         if reduction.matrix.size == 0:
             return state
         program = Program(self.form, reduction, state.translation.target)
         tol = _MARGIN * state.problem.tol
-        if self.admm:
-            is_interior = state.phase == _INTERIOR
-            turn = lax.cond(
-                is_interior,
-                lambda: _interior_turn(program, state),
-                lambda: _admm_turn(program, state),
-            )
-        else:
-            turn = _interior_turn(program, state)
-        point = turn.path.point
-        error = program.error(point, turn.path.miss, turn.path.slopes)
+        turn = self._next_turn(program, state)
+        path, iterations = turn.path, state.iterations + turn.steps
+        error = program.error(path.point, path.miss, path.slopes)
         improved = error < state.best.error
-        best = select(improved, Candidate(point, error, jnp.array(False)), state.best)
-        iterations = state.iterations + turn.steps
-        # Within the tolerance, a few more steps may yet reveal the support and its exact zeros.
-        patience = jnp.where(improved | (error > 0.1), _PATIENCE, state.patience - 1)
-        patience = jnp.where(best.error <= tol, jnp.minimum(state.patience - 1, 2), patience)
-        spent = (
-            (patience <= 0)
-            | (iterations >= state.problem.max_iterations)
-            | (turn.path.failures > 4)
-        )
+        best = select(improved, Candidate(path.point, error, jnp.array(False)), state.best)
+
+        far_off = error > 0.1  # the error says nothing about progress yet
+        patience = jnp.where(improved | far_off, _PATIENCE, state.patience - 1)
+        patience = jnp.where(best.error <= tol, jnp.minimum(state.patience - 1, _ENCORE), patience)
+        spent = (patience <= 0) | (iterations >= state.problem.max_iterations) | path.broken
 
         def finish_exactly() -> Candidate:
             polished = Candidate(*polish(program, turn.guess, tol), jnp.array(True))
             return select(polished.error <= jnp.maximum(best.error, tol), polished, best)
 
         best = lax.cond(turn.clear | spent | (error <= tol), finish_exactly, lambda: best)
-        unbounded = _proves_infeasible(program, turn.path)
+        # A ball's infeasibility is known from the start, but a box's only shows in the dual.
+        separated = self.form == "box" and program.separates(path.point.y)
         return state._replace(
+            path=path,
             best=best,
-            path=turn.path,
             phase=jnp.minimum(state.phase + 1, _INTERIOR),
             patience=patience,
-            unbounded=unbounded,
             iterations=iterations,
-            done=(best.polished & (best.error <= tol)) | spent | unbounded,
+            infeasible=state.infeasible | separated,
+            done=(best.polished & (best.error <= tol)) | spent | separated,
         )
 
     def finish(self, reduction: Reduction, state: State) -> Solution:
-        problem, (target, unit), best = state.problem, state.translation, state.best
-        program = Program(self.form, reduction, target)
+        problem, best = state.problem, state.best
+        program = Program(self.form, reduction, state.translation.target)
         u = repair(program, best.point.u, best.polished & (best.error <= problem.tol))
-        x, dual = to_user(program, unit, problem.b, Point(u, best.point.y))
+        x, dual = to_user(program, state.translation.unit, problem.b, Point(u, best.point.y))
         checked = check(self.form, reduction, problem, x, dual)
         if self.max_norm:
             checked = checked._replace(residual=peak(problem.b - reduction.A @ x))
         valid = self._valid(reduction, problem)
-        # The reduction drops dependent rows, so a contradiction among them shows only here.
-        contradictory = (self.form == "exact") & ~checked.feasible
-        contradictory &= jnp.sum(reduction.removed) > min(self.free, len(problem.b) - 1)
+        # The exact form drops dependent rows, so a contradiction among them shows only here.
+        dropped = jnp.sum(reduction.removed) > reduction.free_rank
+        infeasible = state.infeasible | (dropped & ~checked.feasible)
         status = jnp.select(
             [
                 ~valid,
                 checked.feasible & checked.optimal,
-                state.unbounded | contradictory,
+                infeasible,
                 state.iterations >= problem.max_iterations,
             ],
             [Status.INVALID, Status.SOLVED, Status.INFEASIBLE, Status.ITERATION_LIMIT],
             Status.STALLED,
         )
-        numbers = (jnp.where(valid, part, jnp.nan) for part in (x, *checked[:4]))
+        numbers = (x, checked.dual, checked.objective, checked.gap, checked.residual)
+        numbers = select(valid, numbers, (jnp.nan,) * len(numbers))
         return Solution(*numbers, status.astype(jnp.int32), state.iterations)
+
+    def _next_turn(self, program: Program, state: State) -> guesses.Turn:
+        if not self.admm:
+            return guesses.by_interior_point(program, state.path)
+        steps = jnp.where(jnp.any(state.start.y != 0), _WARM_ADMM_STEPS, _ADMM_STEPS)
+        steps = jnp.minimum(steps, (state.problem.max_iterations + 1) // 2)
+        return lax.cond(
+            state.phase == _INTERIOR,
+            lambda: guesses.by_interior_point(program, state.path),
+            lambda: guesses.by_admm(program, state.start, steps * (state.phase == _ADMM)),
+        )
 
     def _valid(self, reduction: Reduction, problem: Problem) -> Array:
         level = problem.level
@@ -174,68 +167,17 @@ class L1Solver:
 
 def _zero_point(program: Program, b: Array) -> Point:
     """x = 0, with the residual and the dual that would make it optimal."""
-    reduced, level = program.target.b, program.target.level
+    r, level = program.target.b, program.target.level
     x, y = jnp.zeros(program.count, b.dtype), jnp.zeros_like(b)
     if program.form == "exact":
         return Point(x, y)
     if program.form == "box":
-        fitted = reduced @ program.reduction.transform
-        take_b = (program.size(fitted) > level) & (program.size(b) <= level * (1 + 1e-15))
-        return Point(jnp.concatenate([x, jnp.where(take_b, b, fitted)]), y)
-    y = level * reduced / or_one(norm(reduced)) if program.form == "penalised" else y
-    return Point(jnp.concatenate([x, reduced]), y)
-
-
-def _admm_turn(program: Program, state: State) -> _Turn:
-    """ADMM's guess, or with no steps at all the user's, and the interior point that it suggests."""
-    allowed = jnp.minimum(_ADMM_STEPS, (state.problem.max_iterations + 1) // 2)
-    allowed *= program.reduction.rough_is_whole
-    steps = jnp.where(state.phase == _WARM, 0, allowed).astype(jnp.int32)
-    z = jnp.where(steps > 0, _rough_admm(program, state.z, steps), state.z)
-    w, multiplier = program.project(z)
-    reflected, y = 2 * w - z, multiplier / program.step
-    x, r = program.split(reflected)
-    score = jnp.abs(x) / program.step - 1 - 1e-9
-    rank = jnp.sum(~program.reduction.removed)
-    clear = (jnp.sum(score > 0) < _SPARSE * rank) & (program.form != "box")
-    if program.form == "box":
-        score = jnp.concatenate([score, 1 - jnp.abs(r) / or_one(program.radius(x))])
-    elif program.form == "exact":
-        # Least squares on too many columns still finds a sparse x, so take all that fit.
-        score += 2 * (state.phase == _ADMM)
-    guess = Guess(Point(program.prox(reflected), y), score)
-    return _Turn(interior.start(program, Point(w, y)), guess, clear | (steps == 0), steps)
-
-
-def _rough_admm(program: Program, z: Array, steps: Array) -> Array:
-    rough = program.rough()
-    skipped = program.conic * (len(program.target.b) - len(rough.target.b))
-    x, r = program.split(z)
-    x, r = rough.split(
-        lax.fori_loop(
-            0,
-            steps,
-            lambda _, z: douglas_rachford(rough.project, rough.prox, z)[0],
-            jnp.concatenate([x, r[skipped:]]).astype(jnp.float32),
-        )
-    )
-    return jnp.concatenate([x, jnp.pad(r, (skipped, 0))]).astype(z.dtype)
-
-
-def _interior_turn(program: Program, state: State) -> _Turn:
-    path, progress, growth = interior.advance(program, state.path)
-    score = jnp.log(growth)
-    doubtful = jnp.sum(jnp.abs(score) < -_DOUBT * jnp.log(progress))
-    clear = (progress < _PROGRESS) & (doubtful <= _DOUBTFUL)
-    return _Turn(path, Guess(path.point, score), clear, jnp.int32(1))
-
-
-def _proves_infeasible(program: Program, path: interior.Path) -> Array:
-    """Is the lower bound so high that Ax would be all rounding error at any feasible x?"""
-    if program.form not in ("ball", "box"):
-        return jnp.array(False)
-    lower = program.bounds(path.point, path.miss, path.slopes)[1]
-    return lower > jnp.finfo(lower.dtype).eps ** -0.6
+        # Least squares in the free columns may raise the largest entry of the residual.
+        r = r @ program.reduction.transform
+        r = jnp.where((peak(r) > program.radius(x)) & (peak(b) < peak(r)), b, r)
+    if program.form == "penalised":
+        y = level * r / or_one(norm(r))
+    return Point(jnp.concatenate([x, r]), y)
 
 
 def solve_l1(

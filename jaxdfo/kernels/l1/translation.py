@@ -17,6 +17,7 @@ _REPAIRS = 30
 class Translation(NamedTuple):
     target: Target
     unit: Array  # the user's equilibrated b is this many times the program's
+    infeasible: Array
 
 
 def translate(form: str, reduction: Reduction, problem: Problem) -> Translation:
@@ -29,7 +30,7 @@ def translate(form: str, reduction: Reduction, problem: Problem) -> Translation:
     first = len(reduction.columns) - len(free_part)
     explained = reduction.A[:, first:] @ (free_part * reduction.columns[first:]) * reduction.rows
     rounding = ROUNDINGS * epsilon
-    signal = norm(b - explained) > 2 * rounding * (1 + norm(free_part) / 4)
+    signal = norm(b - explained) > 4 * rounding * (1 + norm(free_part) / 4)
     reduced = reduction.transform @ b * signal
     inverse_gram = reduction.inverse_gram
     shortest = jnp.sqrt(reduced @ (reduced if inverse_gram is None else inverse_gram @ reduced))
@@ -40,7 +41,14 @@ def translate(form: str, reduction: Reduction, problem: Problem) -> Translation:
         level = jnp.minimum(problem.level * factor / size, 2) / shortest
     terms = reduction.entry * norm(free_part) / 2
     rounding *= (peak(b) + 2 * terms if form == "box" else 1 + len(b) ** 0.5 * terms) / shortest
-    return Translation(Target(reduced / shortest, level, rounding), size * shortest)
+    target, infeasible = Target(reduced / shortest, level, rounding), jnp.array(False)
+    if form in ("ball", "box"):
+        infeasible = Program(form, reduction, target).separates(target.b)
+    if form == "ball":
+        # The nearest that x can come is still of use: its residual is the least radius that works.
+        least = (1 + 1e-3) * norm(target.b * (reduction.lengths == 0))
+        target = target._replace(level=jnp.where(infeasible, least, level))
+    return Translation(target, size * shortest, infeasible)
 
 
 def to_program(program: Program, unit: Array, b: Array, x: Array, dual: Array) -> Point:
