@@ -40,7 +40,7 @@ def by_admm(program: Program, start: Point, steps: Array) -> Turn:
     # The optimum in a box is a vertex among many close ones, which ADMM does not single out.
     sparse = (jnp.sum(score > 0) < _SPARSE * program.rank) & (program.form != "box")
     if program.form == "box":
-        score = jnp.concatenate([score, 1 - jnp.abs(r) / or_one(program.radius(x))])
+        score = jnp.concatenate([score, 1 - jnp.abs(r) / or_one(program.radius())])
     elif program.form == "exact":
         # Least squares on too many columns still finds a sparse x, so take all that fit.
         score += 2 * ~as_given

@@ -13,7 +13,7 @@ from jax.scipy.linalg import cho_solve
 
 from jaxdfo.kernels.l1.cones import Cone, Pairs, Scaling
 from jaxdfo.kernels.l1.program import Point, Program, peak
-from jaxdfo.kernels.linalg import add_diagonal, norm, or_one, select
+from jaxdfo.kernels.linalg import add_diagonal, or_one, select
 
 # The first duality gap, as a share of a good guess's. Smaller trusts the guess more.
 _START = 0.3
@@ -75,14 +75,11 @@ def start(program: Program, guess: Point) -> Path:
     upper, lower, _ = program.bounds(guess, miss, slopes)
     gap = jnp.maximum(jnp.abs(upper - lower), _LEAST_GAP * (upper + 0.1))
     if program.form in ("ball", "box"):
-        # The guess ignores short rows. If b needs them, x is far larger than it suggests.
-        lengths = program.reduction.lengths
-        beyond = jnp.maximum(jnp.abs(program.target.b) - program.target.level, 0)
-        gap = jnp.maximum(gap, norm(beyond * (lengths > 0) / or_one(lengths)) - upper)
+        gap = jnp.maximum(gap, program.target.extent - upper)  # the guess ignores short rows
     mu = (_START + jnp.minimum(gap / or_one(upper), 1)) * gap / max(len(x), 1)
     level = program.target.level
     if program.form != "penalised":
-        level = jnp.maximum(program.radius(x), 4 * epsilon)  # a ball needs an inside
+        level = jnp.maximum(program.radius(), 4 * epsilon)  # a ball needs an inside
     on_x, on_r = program.split(slopes)
     pairs = Pairs.priced(x + program.step * on_x, program.step, mu)
     if program.form == "box":

@@ -6,10 +6,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdfo.kernels.l1.program import ROUNDINGS, peak
+from jaxdfo.kernels.l1.program import peak
 from jaxdfo.kernels.l1.reduction import Reduction
 from jaxdfo.kernels.l1.scaling import lengths
 from jaxdfo.kernels.linalg import or_one
+
+# Evaluating Ax - b is good to about this many roundings of its terms.
+ROUNDINGS = 4
 
 
 class Status(enum.IntEnum):

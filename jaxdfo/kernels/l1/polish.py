@@ -91,7 +91,7 @@ def polish(program: Program, guess: Guess, tol: Array) -> tuple[Point, Array]:
         # If the free columns alone reach the box, the optimum is no vertex: any r inside will do.
         zero = _without_x(program, guess.point)
         reached = _Round(guess._replace(point=zero), 0 * tol, most, jnp.array(False), first.count)
-        first = select(peak(zero.u) <= program.radius(zero.u[:0]), reached, first)
+        first = select(peak(zero.u) <= program.radius(), reached, first)
     last = lax.while_loop(lambda state: state.again, improve, first)
     return last.guess.point, last.error
 
@@ -116,7 +116,7 @@ def _solve_linear(
     is_x, chosen = jnp.arange(width) < program.count, support.spread(support.used, width)
     u = jnp.where(chosen, guess.u, 0)
     if program.form == "box":
-        faces = jnp.sign(guess.u) * program.radius(program.split(u)[0])
+        faces = jnp.sign(guess.u) * program.radius()
         u = jnp.where(chosen | is_x, u, faces)
     change, miss = support.fit(program.target.b - program.apply(u))
     u += support.spread(change, width)
@@ -167,7 +167,7 @@ def _solve_conic(
     shrink, shortest = support.fit(jnp.zeros_like(r), signs)
     rest, least = norm(unexplained), or_one(norm(shortest))
     if program.form == "ball":
-        radius = program.radius(fitted)
+        radius = program.radius()
         t = jnp.sqrt((radius - rest) * (radius + rest)) / least
     else:
         t = rest / jnp.sqrt((level - least) * (level + least))

@@ -20,8 +20,6 @@ from jaxdfo.kernels.linalg import norm, or_one
 
 # ADMM's step, as a share of the typical entry of the least-norm solution.
 _STEP = 0.3
-# Evaluating Ax - b is good to about this many roundings of its terms.
-ROUNDINGS = 4
 # Repairing a residual moves the gap by many times as much.
 _STRICTNESS = 10
 
@@ -31,7 +29,8 @@ class Target(NamedTuple):
 
     b: Array  # (p,)
     level: Array
-    rounding: Array  # of an entry of b, which may have lost a large free part
+    extent: Array  # an estimate of ‖x‖, which is large if b needs K's short rows
+    rounding: Array  # what evaluating Ax - b may add to the residual
 
 
 class Point(NamedTuple):
@@ -82,10 +81,8 @@ class Program:
         inverse_gram = reduction.inverse_gram
         if inverse_gram is not None:
             inverse_gram = inverse_gram[skipped:, skipped:].astype(jnp.float32)
-        give, entry = reduction.give.astype(jnp.float32), reduction.entry.astype(jnp.float32)
-        smaller = reduction._replace(
-            matrix=reduction.rough, inverse_gram=inverse_gram, give=give, entry=entry
-        )
+        give = reduction.give.astype(jnp.float32)
+        smaller = reduction._replace(matrix=reduction.rough, inverse_gram=inverse_gram, give=give)
         target = self.target._replace(b=self.target.b[skipped:])
         return Program(self.form, smaller, Target(*(part.astype(jnp.float32) for part in target)))
 
@@ -118,14 +115,12 @@ class Program:
             shrink = self.step * self.reduction.give * self.target.level
             r = r * jnp.maximum(1 - shrink / or_one(norm(r)), 0)
         else:
-            r = self.confine(r, self.radius(x))
+            r = self.confine(r, self.radius())
         return jnp.concatenate([x - x.clip(-self.step, self.step), r])
 
-    def radius(self, x: Array, share: float = 1) -> Array:
-        """The ball's radius, less a share of what rounding may add to the residual of x."""
-        terms = norm(x) * self.reduction.entry * (len(self.reduction.A) if self.conic else 4) ** 0.5
-        rounding = self.target.rounding + ROUNDINGS * jnp.finfo(x.dtype).eps * terms
-        return jnp.maximum(self.target.level - share * rounding, 0)
+    def radius(self, share: float = 1) -> Array:
+        """The ball's radius, less a share of what rounding may add to the residual."""
+        return jnp.maximum(self.target.level - share * self.target.rounding, 0)
 
     def confine(self, r: Array, radius: Array) -> Array:
         if self.form == "box":
@@ -166,7 +161,7 @@ class Program:
             return upper + level * length, lower / jnp.maximum(steepest, 1), jnp.zeros_like(upper)
         lower -= level * self.dual_size(on_r)
         lower = jnp.maximum(lower, 0) / jnp.maximum(steepest, 1)
-        return upper, lower, jnp.maximum(length - self.radius(x, share=0.5), 0)
+        return upper, lower, jnp.maximum(length - self.radius(share=0.5), 0)
 
     def error(self, point: Point, miss: Array, slopes: Array) -> Array:
         """The larger of the relative gap and the excess; infinite in place of NaN."""

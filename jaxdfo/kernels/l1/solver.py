@@ -174,7 +174,7 @@ def _zero_point(program: Program, b: Array) -> Point:
     if program.form == "box":
         # Least squares in the free columns may raise the largest entry of the residual.
         r = r @ program.reduction.transform
-        r = jnp.where((peak(r) > program.radius(x)) & (peak(b) < peak(r)), b, r)
+        r = jnp.where((peak(r) > program.radius()) & (peak(b) < peak(r)), b, r)
     if program.form == "penalised":
         y = level * r / or_one(norm(r))
     return Point(jnp.concatenate([x, r]), y)

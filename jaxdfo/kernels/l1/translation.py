@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdfo.kernels.l1.optimality import Problem, length
-from jaxdfo.kernels.l1.program import ROUNDINGS, Point, Program, Target, peak
+from jaxdfo.kernels.l1.optimality import ROUNDINGS, Problem, length
+from jaxdfo.kernels.l1.program import Point, Program, Target, peak
 from jaxdfo.kernels.l1.reduction import Reduction
 from jaxdfo.kernels.linalg import norm, or_one
 
@@ -21,34 +21,46 @@ class Translation(NamedTuple):
 
 
 def translate(form: str, reduction: Reduction, problem: Problem) -> Translation:
-    b, factor = problem.b * reduction.rows, reduction.rows[0]
-    epsilon = jnp.finfo(b.dtype).eps
-    size = or_one(length(b))
-    b /= size
+    size = or_one(length(problem.b * reduction.rows))
+    b = problem.b * reduction.rows / size
+    rounding = ROUNDINGS * jnp.finfo(b.dtype).eps
     # If the free columns explain b, what is left of it is rounding error, and no signal.
     free_part = reduction.free_inverse @ b
-    first = len(reduction.columns) - len(free_part)
-    explained = reduction.A[:, first:] @ (free_part * reduction.columns[first:]) * reduction.rows
-    rounding = ROUNDINGS * epsilon
-    signal = norm(b - explained) > 4 * rounding * (1 + norm(free_part) / 4)
-    reduced = reduction.transform @ b * signal
+    unexplained = norm(b - reduction.A @ _with_free(reduction, free_part) * reduction.rows)
+    reduced = reduction.transform @ b * (unexplained > rounding * (4 + norm(free_part)))
     inverse_gram = reduction.inverse_gram
-    shortest = jnp.sqrt(reduced @ (reduced if inverse_gram is None else inverse_gram @ reduced))
-    shortest = or_one(shortest)
+    shortest = or_one(
+        jnp.sqrt(reduced @ (reduced if inverse_gram is None else inverse_gram @ reduced))
+    )
+    reduced /= shortest
+
+    extent = jnp.ones_like(size)
     if form == "penalised":
-        level = 1 / (factor * problem.level)
+        level = 1 / (reduction.rows[0] * problem.level)
     else:
-        level = jnp.minimum(problem.level * factor / size, 2) / shortest
-    terms = reduction.entry * norm(free_part) / 2
-    rounding *= (peak(b) + 2 * terms if form == "box" else 1 + len(b) ** 0.5 * terms) / shortest
-    target, infeasible = Target(reduced / shortest, level, rounding), jnp.array(False)
+        level = jnp.minimum(problem.level * reduction.rows[0] / size, 2) / shortest
     if form in ("ball", "box"):
-        infeasible = Program(form, reduction, target).separates(target.b)
+        beyond = jnp.maximum(jnp.abs(reduced) - level, 0) * (reduction.lengths > 0)
+        extent = norm(beyond / or_one(reduction.lengths))
+    terms = reduction.entry * (extent + norm(free_part) / shortest)
+    if form == "box":
+        rounding *= 2 * (peak(b) / shortest + terms)
+    else:
+        rounding *= 1 / shortest + len(b) ** 0.5 * terms
+
+    target, infeasible = Target(reduced, level, extent, rounding), jnp.array(False)
+    if form in ("ball", "box"):
+        infeasible = Program(form, reduction, target).separates(reduced)
     if form == "ball":
-        # The nearest that x can come is still of use: its residual is the least radius that works.
-        least = (1 + 1e-3) * norm(target.b * (reduction.lengths == 0))
+        # The nearest that x can come is still of use: its residual is a radius that works.
+        least = (1 + 1e-3) * norm(reduced * (reduction.lengths == 0))
         target = target._replace(level=jnp.where(infeasible, least, level))
     return Translation(target, size * shortest, infeasible)
+
+
+def _with_free(reduction: Reduction, free_part: Array) -> Array:
+    """The user's x, from the scaled coefficients of the last columns."""
+    return jnp.pad(free_part, (len(reduction.columns) - len(free_part), 0)) * reduction.columns
 
 
 def to_program(program: Program, unit: Array, b: Array, x: Array, dual: Array) -> Point:
@@ -71,13 +83,12 @@ def to_user(program: Program, unit: Array, b: Array, point: Point) -> tuple[Arra
     x = jnp.pad(x * unit, (0, len(reduction.columns) - len(x)))
     x = jnp.where(reduction.weights == 0, 0, x * reduction.columns)
     left_over = r * unit if program.form == "box" else 0
-    first = len(x) - len(reduction.free_inverse)
 
     def fit_free(_: Array, x: Array) -> Array:
         change = reduction.free_inverse @ ((b - reduction.A @ x) * reduction.rows - left_over)
-        return x + jnp.pad(change, (first, 0)) * reduction.columns
+        return x + _with_free(reduction, change)
 
-    if first < len(x):
+    if reduction.free_inverse.size:
         x = lax.fori_loop(0, 2, fit_free, x)
     dual = point.y @ reduction.transform * reduction.rows
     if program.form == "penalised":
@@ -95,12 +106,12 @@ def repair(program: Program, u: Array, on_support: Array) -> Array:
     def outside(carry: tuple[Array, Array]) -> Array:
         u, count = carry
         r = program.residual(u, program.target.b - program.apply(u))
-        radius = program.radius(program.split(u)[0], share=0.5)
+        radius = program.radius(share=0.5)
         return (program.size(r) > radius) & ((radius > 0) | ~on_support) & (count < _REPAIRS)
 
     def pull_in(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         (x, r), count = program.split(carry[0]), carry[1]
-        inside = jnp.concatenate([x, program.confine(r, program.radius(x))])
+        inside = jnp.concatenate([x, program.confine(r, program.radius())])
         return program.project(inside)[0], count + 1
 
     return lax.while_loop(outside, pull_in, (u, jnp.int32(0)))[0]

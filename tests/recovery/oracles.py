@@ -1,0 +1,77 @@
+"""Problems for `recover`, and judges of its answers that share no code with it."""
+
+import clarabel
+import numpy as np
+from scipy import sparse
+
+# Every test that can uses this shape, and so the same few compiled programs.
+P, Q, FREE, COUNT = 16, 30, 3, 6
+FORMS = {
+    "exact": {},
+    "ball": {"max_residual": 0.3},
+    "box": {"max_residual": 0.1, "norm": np.inf},
+    "penalised": {"penalty": 0.8},
+}
+
+
+def planted(seed, count=COUNT, shape=(P, Q), nonzeros=None):
+    """A, x, b = Ax and weights, from very sparse to far beyond the transition."""
+    rng = np.random.default_rng(seed)
+    p, q = shape
+    A, x = rng.normal(size=(count, p, q)), rng.normal(size=(count, q))
+    for index, row in enumerate(x):
+        row[rng.permutation(q - FREE)[nonzeros or 1 + 2 * (index % 6) :]] = 0
+    return A, x, np.einsum("kpq,kq->kp", A, x), rng.uniform(0.7, 1.4, (count, q - FREE))
+
+
+def clarabel_optimum(A, b, weights, max_residual=0.0, norm=2, penalty=None):
+    """The optimal objective. The variables are x, a bound on each |x|, and one on the residual."""
+    (p, q), n = A.shape, len(weights)
+    picks, identity = np.eye(n, q), np.eye(n)
+    rows = [np.hstack([sign * picks, -identity, np.zeros((n, 1))]) for sign in (1, -1)]
+    sides, cones = [np.zeros(2 * n)], [clarabel.NonnegativeConeT(2 * n)]
+    fit = np.hstack([A, np.zeros((p, n + 1))])
+    last = np.eye(1, q + n + 1, q + n)
+    if penalty is None and max_residual == 0:
+        rows, sides, cones = [*rows, fit], [*sides, b], [*cones, clarabel.ZeroConeT(p)]
+    elif norm == 2:
+        rows += [-last * (penalty is not None), fit]
+        sides += [[max_residual], b]
+        cones += [clarabel.SecondOrderConeT(p + 1)]
+    else:
+        rows += [fit, -fit]
+        sides += [b + max_residual, max_residual - b]
+        cones += [clarabel.NonnegativeConeT(2 * p)]
+    cost = np.concatenate([np.zeros(q), (penalty or 1) * weights, [float(penalty is not None)]])
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-10
+    quadratic, constraints = sparse.csc_matrix((len(cost),) * 2), sparse.csc_matrix(np.vstack(rows))
+    solution = clarabel.DefaultSolver(
+        quadratic, cost, constraints, np.concatenate(sides), cones, settings
+    ).solve()
+    assert str(solution.status) in ("Solved", "AlmostSolved")
+    return solution.obj_val
+
+
+def assert_certified(result, A, b, weights, max_residual=0.0, norm=2, penalty=None, tol=1e-8):
+    """x is feasible, the dual is feasible, and the bound that it gives meets the objective."""
+    assert np.all(result.success), result.message
+    x, y = np.asarray(result.x, float), np.asarray(result.dual, float)
+    free = x.shape[-1] - weights.shape[-1]
+    prices = (penalty or 1) * np.pad(weights, [(0, 0)] * (weights.ndim - 1) + [(0, free)])
+    residual = np.linalg.norm((A @ x[..., None])[..., 0] - b, norm, axis=-1)
+    objective, size = np.sum(prices * abs(x), axis=-1), np.linalg.norm(b, axis=-1)
+    terms = (abs(y)[..., None, :] @ abs(A))[..., 0, :]
+    assert np.all(abs((y[..., None, :] @ A)[..., 0, :]) <= prices + tol * 1e-2 * (1 + terms))
+    dual_norm = np.linalg.norm(y, 2 if norm == 2 else 1, axis=-1)
+    if penalty is None:
+        assert np.all(residual <= np.where(max_residual > 0, max_residual, tol * size))
+    else:
+        assert np.all(dual_norm <= 1 + tol * 1e-2)
+        objective = objective + residual
+    bound = np.sum(b * y, axis=-1) - max_residual * dual_norm
+    np.testing.assert_allclose(bound, objective, rtol=tol)
+    np.testing.assert_allclose(result.objective, objective, rtol=tol)
+    assert np.all(abs(result.residual - residual) <= tol * size)
+    assert np.all(result.gap <= tol)
