@@ -4,6 +4,7 @@ import functools
 from typing import Any, NamedTuple
 
 import jax
+import jax.custom_batching
 import jax.numpy as jnp
 import numpy as np
 
@@ -21,6 +22,9 @@ class Options(NamedTuple):
     start: tuple[Any, Any]  # x and dual
     tol: Any  # None for the default of the precision
     max_iterations: Any
+
+
+_OWN_AXES = (2, 1, 1, 0), Options((1, 1), 0, 0)
 
 
 def solve(solver: L1Solver, data: tuple, options: Options) -> Solution:
@@ -53,7 +57,7 @@ def _solve(solver: L1Solver, precision: Precision, data: tuple, options: Options
             batched("max_iterations", options.max_iterations, 0),
         )
         matrix = batched("A", A, 2), batched("weights", weights, 1)
-        working_bytes = 8 * p * (8 * q + 12 * p) + (8 * q * q if solver.form == "exact" else 0)
+        working_bytes = 8 * p * (8 * q + 12 * p) + 8 * q * q * (solver.form == "exact")
         return solve_batch(
             solver, matrix, problem, working_bytes=working_bytes, traced=precision.traced
         )
@@ -64,7 +68,35 @@ def _solve(solver: L1Solver, precision: Precision, data: tuple, options: Options
 def _differentiable(solver: L1Solver, data: tuple, options: Options) -> Solution:
     # Under `grad` alone the values are known, and are solved for in float64 like any others.
     precision = Precision(is_traced(data, options), data[1].dtype)
-    return precision.restore(_solve(solver, precision, data, options))
+    if not precision.traced:
+        return precision.restore(_solve(solver, precision, data, options))
+
+    @jax.custom_batching.custom_vmap
+    def traced(data: tuple, options: Options) -> Solution:
+        return _solve(solver, precision, data, options)
+
+    @traced.def_vmap
+    def as_one_batch(_: int, mapped: list, *arguments: Any) -> tuple[Solution, Solution]:
+        """A mapped axis is one more batch axis, so no problem waits for its slowest neighbour."""
+        solution = traced(*_align(arguments, tuple(mapped)))
+        return solution, jax.tree.map(lambda _: True, solution)
+
+    return traced(data, options)
+
+
+def _align(arguments: tuple, mapped: tuple) -> tuple:
+    """Put each mapped axis, now the first, in front of the batch axes of every argument."""
+
+    def batch_axes(own: int, array: Any, is_mapped: bool) -> int:
+        return 0 if array is None else jnp.ndim(array) - own - is_mapped
+
+    depth = max(jax.tree.leaves(jax.tree.map(batch_axes, _OWN_AXES, arguments, mapped)))
+
+    def lift(own: int, array: Any, is_mapped: bool) -> Any:
+        missing = depth - batch_axes(own, array, is_mapped)
+        return jnp.expand_dims(array, range(1, 1 + missing)) if is_mapped else array
+
+    return jax.tree.map(lift, _OWN_AXES, arguments, mapped)
 
 
 @_differentiable.defjvp

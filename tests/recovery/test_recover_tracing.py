@@ -19,6 +19,21 @@ def test_jit_and_vmap_in_float32_reach_the_float32_tolerance():
     assert_certified(result, A, b, weights, tol=1e-4)
 
 
+def test_mapped_axes_combine_with_batch_axes_and_with_grad():
+    A, _, b, _ = planted(6, nonzeros=20)
+    b = jnp.asarray(b)
+
+    def total(b):
+        result = recover(A[:2], b, free=FREE)
+        return result.objective.sum(), result
+
+    gradient, result = jax.vmap(jax.vmap(jax.grad(total, has_aux=True)))(b.reshape(2, 3, -1))
+    assert result.x.shape[:-1] == (2, 3, 2)
+    every_b = np.asarray(b).reshape(2, 3, 1, -1)
+    assert_certified(result, A[:2], every_b, np.ones(A.shape[-1] - FREE), tol=1e-4)
+    np.testing.assert_allclose(gradient, result.dual.sum(axis=2), atol=1e-5)
+
+
 def test_jit_in_float64_takes_a_traced_radius_and_tolerance():
     A, _, b, weights = planted(1)
     with jax.enable_x64(True):

@@ -66,14 +66,14 @@ def tangent(form: str, data: Data, solution: Solution, change: Data) -> tuple[Ar
 def _active(form: str, A: Array, weights: Array, x: Array, y: Array) -> tuple[Array, Array]:
     """The support, and a factor for each row that is zero unless the row binds x."""
     epsilon = jnp.finfo(A.dtype).eps
-    # An answer that was never polished has small numbers in place of its zeros.
+    # Rounding b leaves small numbers in place of zeros, and an unpolished answer has larger ones.
     polished = jnp.sum((x != 0) & (weights != 0)) <= min(len(A), len(x) - 1)
+    negligible = jnp.where(polished, epsilon**0.7, epsilon**0.5)
     costs = weights * jnp.abs(x)
-    support = (weights == 0) | (costs > jnp.where(polished, 0, epsilon**0.5) * peak(costs))
+    support = (weights == 0) | (costs > negligible * peak(costs))
     rows = jnp.ones_like(y)
     if form == "box":
-        binding = jnp.abs(y) >= jnp.where(polished, epsilon**0.7, epsilon**0.4) * peak(y)
-        rows = binding.astype(A.dtype)
+        rows = (jnp.abs(y) >= negligible * peak(y)).astype(A.dtype)
     elif form == "exact":
         # Where every row is needed their sizes do not matter, and equal ones lose fewer digits.
         rows = jnp.where(jnp.sum(support) >= len(A), 1 / or_one(jnp.max(jnp.abs(A), axis=1)), 1)
