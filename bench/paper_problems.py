@@ -84,7 +84,9 @@ def load(name: str, n: int) -> Problem:
     """It needs JAX's 64-bit mode."""
     fun, x0 = _OURS[name](n) if name in _OURS else _from_sif2jax(name, n)
     fun, x0 = jax.jit(fun), np.array(x0, float)
-    minimum = 0.0 if name in _ZERO_MINIMUM else cached(f"paper/{name}-{n}", lambda: _newton(fun, x0))
+    minimum = (
+        0.0 if name in _ZERO_MINIMUM else cached(f"paper/{name}-{n}", lambda: _newton(fun, x0))
+    )
     return Problem(name, fun, x0, float(minimum))
 
 

@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -78,8 +77,6 @@ def run_on_host(
                     break
         run.tell_finished()
         watchers.save(run)
-    if run.status == Status.FAILED_START and objective.last_error:
-        warnings.warn(f"fun failed at x0: {objective.last_error}", RuntimeWarning, stacklevel=3)
     return run.result(watchers.history)
 
 

@@ -1,5 +1,6 @@
 """`minimize`: check the options, and choose the driver."""
 
+import logging
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +11,8 @@ from jaxdfo.optimize.problem import Limits, Problem
 from jaxdfo.optimize.result import Result
 from jaxdfo.runtime.objective import Objective, TracedValueError, as_arguments
 from jaxdfo.runtime.precision import is_traced
+
+_LOG = logging.getLogger("jaxdfo")
 
 
 def minimize(
@@ -81,10 +84,14 @@ def minimize(
         identity = None if checkpoint is None else fingerprint(args)
         watchers = Watchers(checkpoint, identity, callback, history)
         try:
-            return run_on_host(problem, objective, watchers, progress)
+            result = run_on_host(problem, objective, watchers, progress)
         except TracedValueError:
             if objective.count:
                 raise
+        else:
+            if objective.last_error and not result.success:
+                _LOG.warning("fun raised, and was skipped. The last was %s", objective.last_error)
+            return result
     for_the_host = {"checkpoint": checkpoint, "callback": callback, "executor": executor}
     for name, value in (for_the_host | {"progress": progress or None}).items():
         if value is not None:

@@ -74,7 +74,9 @@ def scipy_method(
     )
     message = "Reached maxiter before converging." if out_of_iterations else result.message
     if disp:
-        print(f"{message}\nValue: {result.fun}. Iterations: {result.nit}. Evaluations: {result.nfev}.")
+        print(
+            f"{message}\nValue: {result.fun}. Iterations: {result.nit}. Evaluations: {result.nfev}."
+        )
     # SciPy's users test for status 0, which each of its methods keeps for success.
     status = 0 if result.success else result.status
     return OptimizeResult(result._asdict(), status=status, message=message)
@@ -86,7 +88,9 @@ def _translated(options: dict[str, Any]) -> dict[str, Any]:
     given = {name: value for name, value in options.items() if value is not None}
     named = {_ALIASES.get(name, name): value for name, value in given.items()}
     if unknown := sorted(named.keys() - _OURS - set(_DERIVATIVES)):
-        warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=4)
+        warnings.warn(
+            f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=4
+        )
     if np.ndim(budget := named.get("max_evals")) == 0 and budget == np.inf:
         del named["max_evals"]
     return {name: value for name, value in named.items() if name in _OURS}
