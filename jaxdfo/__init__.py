@@ -11,6 +11,7 @@ from jaxdfo.models.quadratic import Quadratic
 from jaxdfo.optimize.minimize import minimize
 from jaxdfo.optimize.optimizer import Optimizer
 from jaxdfo.optimize.result import History, Result
+from jaxdfo.optimize.scipy_adapter import scipy_method
 from jaxdfo.optimize.step import trust_region_step
 from jaxdfo.recovery.certify import Verdict, certify
 from jaxdfo.recovery.recover import Recovery, recover
@@ -48,6 +49,7 @@ __all__ = [
     "recover",
     "rip_constant",
     "samples_needed",
+    "scipy_method",
     "sweep",
     "trust_region_step",
     "value_and_grad",
