@@ -14,7 +14,16 @@ import jaxdfo
 from jaxdfo.cli.arguments import Parser
 
 # Each is a module of this package, with `add_arguments(parser)` and `run(arguments)`.
-_COMMANDS = ("sweep", "threshold", "plot", "samples-needed", "fit", "recover", "devices")
+_COMMANDS = (
+    "sweep",
+    "threshold",
+    "plot",
+    "samples-needed",
+    "fit",
+    "recover",
+    "minimize",
+    "devices",
+)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
