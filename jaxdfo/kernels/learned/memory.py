@@ -29,6 +29,7 @@ class Memory(NamedTuple):
     trial: Trial
     probes: Probes
     roughness: Array  # noise that the user did not state, as the probes measured it
+    grainy: Array  # whether that is the step between values that have few digits
     stall: Array  # the best value when the run last stalled
     milestone: Array  # the best value when it last fell by more than the noise
     idle: Array  # evaluations since then
@@ -51,6 +52,7 @@ def empty_memory(settings: Settings, slots: int) -> Memory:
         no_trial(x0),
         no_probes(x0),
         jnp.zeros((), x0.dtype),
+        jnp.bool_(False),
         never,
         never,
         *[zero] * 5,
@@ -83,6 +85,8 @@ def _calibrated(memory: Memory, settings: Settings) -> Memory:
     variation = scaling.axis_variation(memory.archive, settings.x0, settings.radius)
     variation = jnp.where(variation > 10 * noise_level(memory, settings), variation, 0)
     scales = scaling.rescaled(settings.radius, settings.radius, scaling.correction(variation))
+    # A function that explodes within one radius would ask for far too short a one.
+    scales = jnp.maximum(scales, jnp.minimum(jnp.abs(settings.x0) / 10, settings.radius) * (jnp.abs(settings.x0) < 1))
     rises = memory.archive.values - memory.archive.best[1]
     unit = jnp.where(variation.max() > 0, scaling.typical(variation), scaling.typical(rises))
     return memory._replace(frame=Frame(scales, unit), sensitive=variation > 0)

@@ -9,7 +9,7 @@ from jaxdfo.kernels.learned import archive, probes, scaling
 from jaxdfo.kernels.learned.memory import Memory, empty_memory, noise_level, refitted, remember
 from jaxdfo.kernels.learned.outlook import Outlook, room
 from jaxdfo.kernels.learned.region import Trial, after_trial, first_region
-from jaxdfo.kernels.learned.stopping import judge, shortest_step
+from jaxdfo.kernels.learned.stopping import grain, judge, shortest_step
 from jaxdfo.kernels.learned.weights import first_weights
 from jaxdfo.kernels.linalg import norm, select
 from jaxdfo.kernels.trust_region.method import (
@@ -186,13 +186,14 @@ def _restarted(memory: Memory, settings: Settings) -> Memory:
     If that was already assumed and the run has moved on since, the assumption is dropped.
     """
     x0 = settings.x0
-    sizes = probes.sizes(memory.probes)
-    roughness = jnp.where(jnp.isfinite(sizes), sizes, 0).max()
+    step = grain(memory)
+    roughness = jnp.maximum(probes.largest_change(memory.probes), step / 2)
     return memory._replace(
         weights=first_weights(len(x0), settings.has_sparsity, x0.dtype),
         region=first_region(x0, 0.1),
         probes=probes.no_probes(x0),
         roughness=jnp.where((memory.roughness > 0) | (settings.noise > 0), 0, roughness),
+        grainy=(step > 0) & (memory.roughness == 0),
         stall=memory.archive.best[1],
         idle=jnp.int32(0),
     )

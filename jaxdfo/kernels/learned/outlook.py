@@ -35,7 +35,7 @@ class Outlook(NamedTuple):
     decrease: Array  # that the model expects of the step
     gain: Array  # the same, but from the sample that the model rates best, which noise can hide
     doubts: Array  # (n, n): directions by row, first that in which the gradient is least certain
-    steepest: Array  # the largest slope from the centre to a sample
+    steepness: Array  # the upper quartile of the slopes from the centre to the samples
     sound: Array  # false if the fit broke down, when the rest is stale
 
 
@@ -108,7 +108,7 @@ def survey(
         -change * height,
         -change * height - jnp.maximum(lead, 0),
         jnp.linalg.eigh(doubt)[1].T[::-1],
-        slopes.max() * frame.unit,
+        -jnp.sort(-slopes)[samples.used.sum() // 4] * frame.unit,
         jnp.bool_(True),
     )
     leaves = jax.tree.leaves((outlook, model.weights))

@@ -14,12 +14,12 @@ from jaxdfo.kernels.trust_region.method import Pending
 
 # A probe is long enough to raise the function by this many deviations of its noise.
 _SIGNAL = 100.0
-# In a smooth function a probe's slope is below this share of the steepest slope further out.
+# In a smooth function a probe's slope is below this share of the slopes further out.
 _KINK = 1e-3
 
 
 class Probes(NamedTuple):
-    """The second half mirrors the first. It is used under noise, and for a probe that failed."""
+    """The second half mirrors the first. It is used under noise, and after a surprise."""
 
     anchor: Array
     value: Array  # at the anchor; infinite before the first check
@@ -75,10 +75,13 @@ def record(probes: Probes, point: Array, value: Array, scales: Array) -> Probes:
     index = jnp.argmin(misses)
     hit = misses[index] < norm((probes.points[index] - probes.anchor) / scales) / 2
     hit = (jnp.arange(len(misses)) == index) & hit & jnp.isnan(probes.rises)
-    mirror = jnp.roll(hit, len(point)) & jnp.isinf(value) & jnp.isnan(probes.rises)
+    rise, axis = value - probes.value, index % len(point)
+    foreseen = jnp.abs(rise - probes.expected[axis]) <= probes.expected[axis] / 2
+    surprise = jnp.isinf(value) | (probes.free[axis] & ~foreseen & (rise != 0))
+    mirror = jnp.roll(hit, len(point)) & surprise & jnp.isnan(probes.rises)
     return probes._replace(
         waiting=(probes.waiting & ~hit) | (mirror & distinct(probes)),
-        rises=jnp.where(hit, value - probes.value, probes.rises),
+        rises=jnp.where(hit, rise, probes.rises),
     )
 
 
@@ -99,7 +102,16 @@ def sizes(probes: Probes) -> Array:
     return jnp.where(probes.free & distinct(probes)[:n], jnp.minimum(known[:n], known[n:]), 0)
 
 
-def are_smooth(probes: Probes, scales: Array, steepest: Array, allowance: Array) -> Array:
+def largest_change(probes: Probes) -> Array:
+    changes = sizes(probes)
+    return jnp.where(jnp.isfinite(changes), changes, 0).max()
+
+
+def all_rose(probes: Probes, allowance: Array) -> Array:
+    return ~jnp.any(probes.rises < -allowance)
+
+
+def are_smooth(probes: Probes, scales: Array, steepness: Array, allowance: Array) -> Array:
     """Whether the function was level along every free axis, up to `allowance` in its value."""
     offsets = (probes.points[: len(scales)] - probes.anchor) / scales
-    return jnp.all(sizes(probes) <= allowance + _KINK * steepest * jnp.linalg.norm(offsets, axis=1))
+    return jnp.all(sizes(probes) <= allowance + _KINK * steepness * jnp.linalg.norm(offsets, axis=1))

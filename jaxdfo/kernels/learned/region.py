@@ -16,6 +16,8 @@ _SHRINK = 0.6
 _KEEP = 0.7
 # Differences within this many deviations of the noise say nothing about the model.
 _BLUR = 3.0
+_XAWFUL = 30.0
+_XFAST = 0.3
 
 
 class Trial(NamedTuple):
@@ -58,8 +60,8 @@ def after_trial(region: Region, trial: Trial, noise: Array) -> Region:
     poor = achieved < _POOR * trial.decrease - _BLUR * noise
     good = achieved > _GOOD * trial.decrease - _BLUR * noise
     radius = jnp.select(
-        [failed, poor, good],
-        [_SHRINK * length, _SHRINK * radius, jnp.maximum(_KEEP * radius, _GROW * length)],
+        [failed, achieved < -_XAWFUL * trial.decrease - _BLUR * noise, poor, good],
+        [_SHRINK * length, _XFAST * radius, _SHRINK * radius, jnp.maximum(_KEEP * radius, _GROW * length)],
         jnp.maximum(_KEEP * radius, length),
     )
     wall = jnp.where(failed, region.wall + trial.step / or_one(length), 0.9 * region.wall)

@@ -23,6 +23,7 @@ from jaxdfo.kernels.learned.weights import (
     learn,
     own_factors,
     strength,
+    widened,
 )
 from jaxdfo.kernels.linalg import inverse_cholesky, or_one
 
@@ -135,6 +136,7 @@ def _whitener(covariance: Array, noise: Array, used: Array) -> Array:
 
 def fit(samples: Samples, weights: Weights, excluded: Array, metric: Array, relearn: Array) -> Fit:
     """The posterior mean under these weights, and if `relearn`, better weights for next time."""
+    weights = widened(weights, jnp.linalg.norm(samples.offsets, axis=1).max())
     design = _design(samples, weights, excluded)
     points, values = design.points, samples.values / design.height
     count, n = points.shape
@@ -188,7 +190,9 @@ def _evidence(
 ) -> tuple[Evidence, Evidence]:
     """For each monomial and for each class. `residual` whitens, then removes the affine part."""
     split = len(design.deviations)
-    by_feature = jnp.stack([amounts**2, jnp.sum((residual @ design.features) ** 2, axis=0)])
+    # Fused with the sum, this product runs ten times slower on a CPU.
+    whitened = lax.optimization_barrier(residual @ design.features)
+    by_feature = jnp.stack([amounts**2, jnp.sum(whitened**2, axis=0)])
     classes = REPEATS.start + jnp.array(repeats.CLASSES, jnp.int32)
     classes = jnp.concatenate([design.terms.kinds, classes])
     explicit = jnp.zeros((2, REPEATS.stop), amounts.dtype).at[:, classes].add(by_feature)

@@ -9,9 +9,9 @@ from jaxdfo.kernels.learned import probes
 from jaxdfo.kernels.learned.memory import Memory, noise_level
 from jaxdfo.kernels.learned.outlook import room
 from jaxdfo.kernels.linalg import norm
-from jaxdfo.kernels.trust_region.method import Settings, Status
+from jaxdfo.kernels.trust_region.method import Settings, Status, first_status
 
-# The default for `min_radius`, in radii.
+# The default for `min_radius`, in radii, or in the distance from x0 if that is less.
 _SHORTEST_STEP = 1e-10
 # A model that averages many values can still gain from a decrease of this share of their noise.
 _BELOW_NOISE = 0.05
@@ -32,7 +32,8 @@ def shortest_step(memory: Memory, settings: Settings) -> Array:
     stated = settings.min_radius / settings.radius.max()
     center = memory.outlook.center
     spacing = settings.epsilon * jnp.max(jnp.abs(center) / memory.frame.scales)
-    default = jnp.maximum(_SHORTEST_STEP, settings.epsilon)
+    travelled = jnp.clip(norm((center - settings.x0) / memory.frame.scales), 1e-6, 1)
+    default = jnp.maximum(_SHORTEST_STEP, settings.epsilon) * travelled
     return jnp.maximum(jnp.where(jnp.isnan(stated), default, stated), spacing)
 
 
@@ -55,25 +56,37 @@ def judge(memory: Memory, settings: Settings) -> Verdict:
     )
     stuck = (radius <= shortest) | (memory.idle > _PATIENCE * n + 50) | ~outlook.sound
 
-    sizes = probes.sizes(memory.probes)
-    progress = memory.probes.value - memory.archive.best[1]
-    checked = progress <= jnp.maximum(jnp.where(jnp.isfinite(sizes), sizes, 0).max(), 10 * noise)
-    coarse = ~jnp.isnan(settings.min_radius) | ~jnp.isnan(settings.gtol)
-    allowance = 1e3 * noise + 10 * coarse * memory.probes.expected
-    smooth = probes.are_smooth(memory.probes, memory.frame.scales, outlook.steepest, allowance)
-    # Under noise the probes are too long to test the slope, so the model must vouch for it.
-    vouched = ~noisy | (outlook.gain <= 3 * noise)
-    success = outlook.sound & (memory.roughness == 0) & ((smooth & vouched) | level)
-
-    status = jnp.select(
-        [
-            ~success & (memory.archive.best[1] < memory.stall - 100 * noise),
-            ~success,
-            level,
-            noisy,
-            settings.epsilon > 1e-10,
-        ],
-        [Status.RUNNING, Status.STALLED, Status.CONVERGED, Status.NOISE, Status.PRECISION],
-        Status.CONVERGED,
+    checked = memory.probes.value - memory.archive.best[1] <= jnp.maximum(
+        probes.largest_change(memory.probes), 10 * noise
     )
-    return Verdict(arrived | level | stuck, checked, status.astype(jnp.int32))
+    return Verdict(arrived | level | stuck, checked, _status(memory, settings, level))
+
+
+def grain(memory: Memory) -> Array:
+    """The smallest step in value, if the probes saw none, as when values have few digits."""
+    steps = memory.archive.values - memory.archive.best[1]
+    smallest = jnp.min(jnp.where(steps > 0, steps, jnp.inf))
+    flat = jnp.all(probes.sizes(memory.probes) == 0) & memory.probes.free.any()
+    return jnp.where(flat & jnp.isfinite(smallest), smallest, 0)
+
+
+def _status(memory: Memory, settings: Settings, level: Array) -> Array:
+    """What the probes allow the run to claim."""
+    outlook, noise, lowest = memory.outlook, noise_level(memory, settings), memory.archive.best[1]
+    known = jnp.maximum(settings.noise, settings.epsilon * jnp.abs(lowest))
+    coarse = ~jnp.isnan(settings.min_radius) | memory.grainy
+    allowance = 1e3 * known + 10 * coarse * memory.probes.expected
+    smooth = probes.are_smooth(memory.probes, memory.frame.scales, outlook.steepness, allowance)
+    # Under noise the probes are too long to test the slope, so the model must vouch for it.
+    blurred = (settings.noise > 0) | (memory.roughness > 0)
+    flat = jnp.where(blurred, outlook.gain <= 3 * noise, probes.all_rose(memory.probes, 30 * noise))
+    resolved = blurred | (grain(memory) <= 1e3 * known)
+    success = outlook.sound & ((smooth & flat & resolved) | level)
+    reasons = {
+        Status.STALLED: ~success,
+        Status.NOISE: ~level & (settings.noise >= noise) & (noise > 0),
+        Status.PRECISION: ~level & ((settings.epsilon > 1e-10) | (memory.roughness > 0)),
+        Status.CONVERGED: success,
+    }
+    hopeful = ~success & (lowest < memory.stall - 100 * noise)
+    return jnp.where(hopeful, jnp.int32(Status.RUNNING), first_status(reasons))

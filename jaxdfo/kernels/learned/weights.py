@@ -21,8 +21,9 @@ REPEATS = slice(len(KINDS), len(KINDS) + len(repeats.CLASS_DEGREES))
 DENSE = slice(REPEATS.stop, len(DEGREES))
 MISFIT = slice(len(DEGREES), len(DEGREES) + 2)
 
-# First variances, relative to a square's, at three radii from the centre. They are low, so that
-# an easy function is solved by the first model.
+# First variances, relative to a square's, at this many radii from the centre. They are low, so
+# that an easy function is solved by the first model.
+_FIRST_HORIZON = 3.0
 _HIGHER = 1e-3
 _PAIR = 0.1
 _TRIPLE = 0.01
@@ -39,15 +40,18 @@ _HUB = (2.0, 1.0)
 _GROUP = (0.1, 0.02)
 _OWN = (1.0, 0.7)
 # A class that explains nothing keeps this many degrees of freedom, so that it can come back.
-_RESERVE = 0.1
+_RESERVE = 0.02
 _CLASS_INERTIA = 0.05
 _OVERSHOOT = 1.4
 _LARGEST_CHANGE = math.log(10)
 _LIMIT = 300.0
+_XSUP = 2.0
 
 
 class Weights(NamedTuple):
     classes: Array
+    support: Array  # each class's degrees of freedom in the last fit
+    horizon: Array  # the furthest that samples have been from the centre, in radii
     bands: Array  # (n,), by the distance between a pair's variables
     hubs: Array  # (n,), for every pair that has this variable
     groups: Array  # (n, n), upper triangle: a pair's monomials, or on the diagonal a variable's
@@ -73,15 +77,29 @@ def first_weights(n: int, has_pattern: Array, dtype: jnp.dtype) -> Weights:
     ]
     degrees = jnp.array(DEGREES, dtype)
     levels = jnp.log(jnp.array(shares, dtype) * jnp.where(degrees > 2, _HIGHER, 1))
-    misfit = jnp.log(jnp.array([_MISFIT / 3**6, _MISFIT], dtype))
+    misfit = jnp.log(jnp.array([_MISFIT / _FIRST_HORIZON**6, _MISFIT], dtype))
     return Weights(
-        jnp.concatenate([levels - (degrees - 2) * math.log(3**2), misfit]),
+        jnp.concatenate([levels - (degrees - 2) * 2 * math.log(_FIRST_HORIZON), misfit]),
+        jnp.zeros(MISFIT.stop, dtype),
+        jnp.array(_FIRST_HORIZON, dtype),
         jnp.zeros(n, dtype),
         jnp.zeros(n, dtype),
         jnp.zeros((n, n), dtype),
         jnp.zeros((len(SINGLES + PAIRS), n, n), dtype),
         jnp.log(jnp.array(_OUTSIDE_PATTERN, dtype)),
     )
+
+
+def widened(weights: Weights, length: Array) -> Weights:
+    """For samples that reach this far, where high degrees would otherwise take over unasked.
+
+    A class that the data do not yet support keeps the size that it had at the old horizon.
+    """
+    horizon = jnp.maximum(weights.horizon, length)
+    excess = jnp.array([*DEGREES, 5, 4], horizon.dtype) - 2
+    doubt = 1 / (1 + (weights.support / _XSUP) ** 2)
+    classes = weights.classes - 2 * excess * doubt * jnp.log(horizon / weights.horizon)
+    return weights._replace(classes=classes, horizon=horizon)
 
 
 def strength(weights: Weights, excluded: Array) -> Array:
@@ -121,7 +139,7 @@ def learn(
     `levels` are the classes' weights at the distance of the data. The factors change one after
     another, and each sees only the surprise that those before it have left.
     """
-    leading = jnp.max(jnp.where(by_class.freedom > 3 * _RESERVE, levels, -jnp.inf))
+    leading = jnp.max(jnp.where(by_class.freedom > 0.3, levels, -jnp.inf))
     reserve = 1 + _RESERVE / _CLASS_INERTIA
     change = _change(by_class, _CLASS_INERTIA, jnp.where(levels < leading, reserve, 1))
     classes = jnp.clip(weights.classes + change, -_LIMIT, _LIMIT)
@@ -158,6 +176,8 @@ def learn(
     left = Evidence(energy * jnp.exp(-so_far - groups), freedom)
     return Weights(
         classes,
+        by_class.freedom,
+        weights.horizon,
         weights.bands + bands,
         weights.hubs + hubs,
         weights.groups + groups,
