@@ -78,9 +78,7 @@ def fit() -> Law:
         score = (samples - centre) / width
         return -weight @ (successes * log_ndtr(score) + (trials - successes) * log_ndtr(-score))
 
-    start = np.array([0.0, 1.0, 0.0])
-    simplex = {"initial_simplex": [start, *(start + 0.1 * np.eye(3))], "xatol": 1e-5}
-    best = minimize(deviance, start, method="Nelder-Mead", options=simplex).x
+    best = minimize(deviance, Law(0, 0, 1, 0, 0), method="BFGS").x
     return Law(*best.round(3).tolist())
 
 

@@ -64,7 +64,11 @@ def highs_trial(trial: tuple[int, int, int, int]) -> tuple[bool, float]:
     A, x, free = jaxdfo.draw_trial(*trial)
     start = time.perf_counter()
     found = highs_l1(A, A @ x, free)
-    return bool(np.abs(found - x).max() < 1e-6), time.perf_counter() - start
+    seconds = time.perf_counter() - start
+    # HiGHS can miss Ax = b by 1e-5, so the vertex that it chose is computed again, accurately.
+    vertex = found != 0
+    found[vertex] = np.linalg.lstsq(A[:, vertex], A @ x)[0]
+    return bool(np.abs(found - x).max() < 1e-8), seconds
 
 
 def run_highs(grid: Grid, pool: Executor) -> tuple[np.ndarray, float]:

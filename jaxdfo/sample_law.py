@@ -16,15 +16,21 @@ class Law(NamedTuple):
     """How the transition of ψ differs from the Gaussian one."""
 
     offset: float  # added to the centre
+    dense_offset: float
     stretch: float  # of the width
-    tail: float  # stretches it further for few nonzeros, where the upper tail is long
+    sparse_stretch: float  # with few nonzeros, the upper tail is long
+    dense_stretch: float  # with many, full interpolation cuts it short
 
     def moments(self, penalised: int, free: int, sparsity: int) -> tuple[float, float]:
         centre, width = gaussian_moments(penalised, free, sparsity)
-        return centre + self.offset, width * (self.stretch + self.tail / math.sqrt(sparsity))
+        density = sparsity / penalised
+        stretch = self.stretch + self.sparse_stretch / sparsity**0.5 + self.dense_stretch * density
+        return centre + self.offset + self.dense_offset * density, width * stretch
 
 
-PSI_LAW = Law(offset=-0.576, stretch=0.981, tail=0.151)
+PSI_LAW = Law(
+    offset=-0.467, dense_offset=-0.379, stretch=1.033, sparse_stretch=0.07, dense_stretch=-0.17
+)
 
 
 def samples_needed(n: int, sparsity: int, probability: float = 0.95) -> int:
