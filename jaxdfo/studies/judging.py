@@ -64,23 +64,23 @@ def judge(block: Block) -> list[tuple[Cell, Tally]]:
 
 def problems(block: Block) -> Any:
     """What `DrawnCertifier` takes: (keys, samples), and the planted supports."""
-    experiment, keys, solutions, samples = block.experiment, [], [], []
-    for cell, run in block.segments:
-        keys.append(trials.keys(experiment, cell, run))
-        solutions.append(trials.solutions(experiment, keys[-1], cell.sparsity))
-        samples.append(np.full(len(run), cell.samples, np.int32))
-    matrices = np.concatenate(keys), np.concatenate(samples)
-    return matrices, trials.planted(experiment, np.concatenate(solutions))
+    cells, runs = zip(*block.segments, strict=True)
+    samples, sparsity = np.repeat(np.array(cells, np.int32), list(map(len, runs)), axis=0).T
+    numbers = np.concatenate([np.arange(run.start, run.stop) for run in runs])
+    keys = trials.keys(block.experiment, samples, sparsity, numbers)
+    return (keys, samples), trials.planted(block.experiment, keys, sparsity)
 
 
 def _verdicts(block: Block) -> tuple[np.ndarray, ...]:
-    """Search; redo in float64 what float32 leaves open; settle the rest on the host."""
+    """Search; redo what stays open in float64, with all rows; settle the rest on the host."""
     experiment, inputs = block.experiment, problems(block)
     recovered, decided = _search(experiment, block.shape, block.precision, inputs)
+    # A yes from the first rows holds for the whole matrix, with zeros in its dual. A no does not.
+    decided &= recovered | (inputs[0][1] <= block.shape.rows)
     left = np.flatnonzero(~decided)
     many = len(left) > 2 + len(decided) // 50
-    costly = len(left) and block.shape.rows * experiment.width > _CHEAP_LP
-    if block.precision != "float64" and (many or costly):
+    costly = len(left) and inputs[0][1].max() * experiment.width > _CHEAP_LP
+    if (many or costly) and (block.precision, block.shape) != ("float64", block.retry_shape):
         retried = _search(experiment, block.retry_shape, "float64", _pick(inputs, left))
         recovered[left], decided[left] = retried
     stragglers = ~decided

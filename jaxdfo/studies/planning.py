@@ -1,6 +1,8 @@
 """Turn a grid into blocks of work that share a few compiled shapes."""
 
+import functools
 import itertools
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
@@ -10,6 +12,7 @@ from jaxdfo.runtime import batch, machine
 from jaxdfo.studies.experiment import Cell, Experiment
 
 _MOST_SHAPES = 4
+_ROW_STEP = 16
 # Another shape must save more padding than its compilation costs, at this many trials per cell.
 # The real number plays no part, so a longer run of the same grid compiles nothing new.
 _COMPILE_SECONDS = 2.0
@@ -17,6 +20,9 @@ _NOMINAL_TRIALS = 500
 # Solving a trial, or drawing it on the host, costs about this many verdicts.
 _HOST_SLOWDOWN = 8
 _HOST_BLOCK_BYTES = 2**25
+# Rows are ample at this multiple of the transition's centre plus this many of its widths. Fewer
+# would be quicker to search, and send more trials back for the rest of their rows.
+_AMPLE_CENTRES, _AMPLE_WIDTHS = 1.03, 4.0
 
 
 class Shape(NamedTuple):
@@ -35,7 +41,7 @@ class Block(NamedTuple):
     experiment: Experiment
     precision: str  # of the search
     shape: Shape
-    retry_shape: Shape  # the grid's largest, so that all retries share one compilation
+    retry_shape: Shape  # holds every cell whole, so that all retries share one compilation
     segments: tuple[Segment, ...]
 
 
@@ -43,6 +49,16 @@ def is_hopeless(experiment: Experiment, cell: Cell) -> bool:
     """With more unknowns than samples, x is never the only solution."""
     unknowns = experiment.free + max(cell.sparsity, experiment.freed)
     return unknowns > cell.samples and not experiment.measures_error
+
+
+@functools.lru_cache(maxsize=4096)
+def _ample_rows(experiment: Experiment, sparsity: int) -> float:
+    """Far above the transition a trial's first rows prove it, for a fraction of the cost."""
+    unlike_gaussian = experiment.basis != "psi" or experiment.ensemble == "sphere"
+    if unlike_gaussian or experiment.drawn_on_host:
+        return math.inf
+    centre, width = experiment.gaussian_moments(sparsity)
+    return math.ceil(_AMPLE_CENTRES * centre + _AMPLE_WIDTHS * max(width, 1))
 
 
 def trial_seconds(experiment: Experiment, shape: Shape) -> float:
@@ -86,27 +102,35 @@ def covering_shape(experiment: Experiment, cells: Sequence[Cell]) -> Shape:
     """Sizes are rounded up to whole vectors, which also lets similar grids share compilations."""
     rows = max(cell.samples for cell in cells)
     capacity = experiment.free + experiment.freed + max(cell.sparsity for cell in cells)
-    return Shape(-(-rows // 16) * 16, -(-capacity // 8) * 8)
+    return Shape(-(-rows // _ROW_STEP) * _ROW_STEP, -(-capacity // 8) * 8)
 
 
 def choose_shapes(experiment: Experiment, cells: Sequence[Cell]) -> dict[Shape, list[Cell]]:
-    """Split the cells by their number of samples, wherever that saves the most padding."""
+    """Split the cells by the rows to search, wherever that saves the most padding."""
+    sized = sorted(
+        (int(min(cell.samples, _ample_rows(experiment, cell.sparsity))), cell.sparsity, cell)
+        for cell in cells
+    )
+    rows, sparsity = np.array([entry[:2] for entry in sized]).T
+    vectors = -(-rows // _ROW_STEP)
+    places = np.flatnonzero(np.diff(vectors)) + 1
 
-    def seconds(group: Sequence[Cell]) -> float:
-        each = trial_seconds(experiment, covering_shape(experiment, group))
-        return _COMPILE_SECONDS + _NOMINAL_TRIALS * len(group) * each
+    def shape(first: int, end: int) -> Shape:
+        return covering_shape(
+            experiment, [Cell(int(rows[end - 1]), int(sparsity[first:end].max()))]
+        )
 
-    def splits(groups: list[list[Cell]]) -> Iterator[list[list[Cell]]]:
-        for index, group in enumerate(groups):
-            rows = -(-np.array([cell.samples for cell in group]) // 16)
-            cuts = np.flatnonzero(np.diff(rows)) + 1
-            for cut in cuts[:: len(cuts) // 32 + 1]:
-                yield [*groups[:index], group[:cut], group[cut:], *groups[index + 1 :]]
+    def seconds(ends: list[int]) -> float:
+        return sum(
+            _COMPILE_SECONDS + _NOMINAL_TRIALS * (b - a) * trial_seconds(experiment, shape(a, b))
+            for a, b in itertools.pairwise(ends)
+        )
 
-    groups = [sorted(cells)]
+    ends = [0, len(sized)]
     for _ in range(_MOST_SHAPES - 1):
-        groups = min([groups, *splits(groups)], key=lambda option: sum(map(seconds, option)))
-    return {covering_shape(experiment, group): group for group in groups}
+        splits = (sorted({*ends, place}) for place in places[:: len(places) // 32 + 1])
+        ends = min([ends, *splits], key=seconds)
+    return {shape(a, b): [entry[2] for entry in sized[a:b]] for a, b in itertools.pairwise(ends)}
 
 
 def cut(

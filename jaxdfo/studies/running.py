@@ -44,7 +44,7 @@ def run_trials(ledger: Ledger, targets: Mapping[Cell, int], execution: Execution
         return
 
     shapes = planning.choose_shapes(experiment, list(wanted))
-    largest = planning.Shape(*map(max, zip(*shapes, strict=True)))
+    largest = planning.covering_shape(experiment, list(wanted))
     memory = planning.trial_bytes(experiment, largest)
     share = -(-total // (_FEWEST_BLOCKS * runner.workers(memory)))
     sizes = {

@@ -32,14 +32,14 @@ def threefry(key: tuple[Any, Any], counter: tuple[Any, Any]) -> tuple[Any, Any]:
     return left, right
 
 
-def trial_keys(seed: int, n: int, samples: int, sparsity: int, trials: np.ndarray) -> np.ndarray:
-    """(len(trials), 2): a key for each trial of one cell."""
+def trial_keys(seed: int, n: int, samples: Any, sparsity: Any, trial: Any) -> np.ndarray:
+    """(trials, 2): a key for each trial. The last three are numbers, or arrays of one length."""
 
     def words(*values: Any) -> Any:
         return tuple(np.atleast_1d(value).astype(np.uint32) for value in values)
 
     cell = threefry(words(seed % 2**32, seed >> 32), words(n, samples))
-    return np.stack(threefry(cell, words(sparsity, trials)), axis=-1)
+    return np.stack(threefry(cell, words(sparsity, trial)), axis=-1)
 
 
 def bits(key: Any, rows: Any, columns: int) -> Any:
@@ -62,4 +62,5 @@ def normal(words: Any) -> Any:
 
 
 def sign(words: Any) -> Any:
+    """±1. It is the opposite of the sign of `normal`."""
     return 1 - 2 * (words >> 31).astype(np.float64)

@@ -76,13 +76,13 @@ def draw_trial(
 
 
 def draw(experiment: Experiment, cell: Cell, trial: int) -> NoisyTrial:
-    key = keys(experiment, cell, range(trial, trial + 1))
-    A, x = matrix(experiment, key[0], cell.samples), solutions(experiment, key, cell.sparsity)[0]
+    key = keys(experiment, *cell, trial)[0]
+    A, x = matrix(experiment, key, cell.samples), _solution(experiment, key, cell.sparsity)
     if experiment.n and experiment.basis == "canonical":  # the same function, in that basis
         _, _, scale, offset = map(np.array, bases.tables(experiment.n, "psi")[:4])
         x[-1] -= offset @ x
         x *= scale / bases.tables(experiment.n, "canonical")[2]
-    errors = threefry.normal(threefry.bits(key[0], [_NOISE], cell.samples))[0]
+    errors = threefry.normal(threefry.bits(key, [_NOISE], cell.samples))[0]
     # The mean of the squared noise plus two standard deviations: x is feasible 19 times in 20.
     allowed = experiment.noise * math.sqrt(cell.samples + 2 * math.sqrt(2 * cell.samples))
     order = np.argsort(~_penalised(experiment), kind="stable")
@@ -90,27 +90,40 @@ def draw(experiment: Experiment, cell: Cell, trial: int) -> NoisyTrial:
     return NoisyTrial(A[:, order], x[order], free, A @ x + experiment.noise * errors, allowed)
 
 
-def keys(experiment: Experiment, cell: Cell, trials: range) -> np.ndarray:
+def keys(experiment: Experiment, samples: Any, sparsity: Any, trial: Any) -> np.ndarray:
     """The ensemble and the way of solving play no part, so that studies can be compared."""
     size = experiment.n or LARGEST_COUNT + experiment.width
-    return threefry.trial_keys(experiment.seed, size, *cell, np.arange(trials.start, trials.stop))
+    return threefry.trial_keys(experiment.seed, size, samples, sparsity, trial)
 
 
-def solutions(experiment: Experiment, keys: np.ndarray, sparsity: int) -> np.ndarray:
-    """(trials, q): standard normal on the support and on the free columns."""
-    words = threefry.bits(keys, [_SUPPORT], experiment.sparse)[:, 0]
-    tiers = PATTERNS[experiment.pattern](experiment.n or 0, sparsity)
-    support = choose_support(words, tiers, sparsity)
-    sparse = np.zeros(support.shape)
-    sparse[support] = threefry.normal(threefry.bits(keys, [_VALUES], sparsity)).ravel()
-    dense = threefry.normal(threefry.bits(keys, [_FREE_VALUES], experiment.free))[:, 0]
-    return np.hstack([sparse, dense])
-
-
-def planted(experiment: Experiment, solutions: np.ndarray) -> Planted:
+def planted(experiment: Experiment, keys: np.ndarray, sparsities: np.ndarray) -> Planted:
+    """The signs of many trials' solutions, which is all that a verdict needs of them."""
+    support_words, value_words = _words(experiment, keys, sparsities.max())
+    signs = np.zeros((len(keys), experiment.width), np.int8)
+    for sparsity in np.unique(sparsities).tolist():
+        chosen = np.flatnonzero(sparsities == sparsity)
+        rows, columns = _support(experiment, support_words[chosen], sparsity).nonzero()
+        signs[chosen[rows], columns] = -threefry.sign(value_words[chosen, :sparsity]).ravel()
     penalised = _penalised(experiment)
-    signs = (np.sign(solutions) * penalised).astype(np.int8)
-    return Planted(signs, (signs != 0) | ~penalised)
+    return Planted(signs * penalised, (signs != 0) | ~penalised)
+
+
+def _solution(experiment: Experiment, key: np.ndarray, sparsity: int) -> np.ndarray:
+    """Standard normal on the support and on the free columns."""
+    support_words, value_words = _words(experiment, key[None], sparsity)
+    sparse = np.zeros(experiment.sparse)
+    sparse[_support(experiment, support_words, sparsity)[0]] = threefry.normal(value_words[0])
+    return np.append(sparse, threefry.normal(threefry.bits(key, [_FREE_VALUES], experiment.free)))
+
+
+def _words(experiment: Experiment, keys: np.ndarray, values: int) -> tuple[np.ndarray, np.ndarray]:
+    support_words = threefry.bits(keys, [_SUPPORT], experiment.sparse)
+    return support_words[:, 0], threefry.bits(keys, [_VALUES], values)[:, 0]
+
+
+def _support(experiment: Experiment, words: np.ndarray, sparsity: int) -> np.ndarray:
+    tiers = PATTERNS[experiment.pattern](experiment.n or 0, sparsity)
+    return choose_support(words, tiers, sparsity)
 
 
 def matrix(experiment: Experiment, key: np.ndarray, samples: int) -> np.ndarray:

@@ -57,6 +57,14 @@ def test_a_cell_does_not_depend_on_how_it_is_run(monkeypatch):
     assert (sweep(**GRID | {"trials": 200}).successes == plain).all()
 
 
+@pytest.mark.parametrize("trials", [2, 60])
+def test_a_no_from_the_first_rows_is_not_believed(trials, monkeypatch):
+    grid = 6, [18, 22, 30], [3, 8], trials
+    plain = sweep(*grid)
+    monkeypatch.setattr(planning, "_ample_rows", lambda experiment, sparsity: 16)
+    assert sweep(*grid).successes.tolist() == plain.successes.tolist()
+
+
 @pytest.mark.parametrize("ensemble", ["psi", "gaussian"])
 def test_the_default_grid_finds_the_gaussian_transition(ensemble, compilations):
     study = sweep(12, sparsity=[10, 20], trials=100, ensemble=ensemble)
