@@ -7,17 +7,21 @@ part z is free. Projecting onto the complement of F's range leaves a problem in 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve
 
 from jaxdfo.kernels.basis import basis_matrix, layout
+from jaxdfo.kernels.branching import in_any_lane
 from jaxdfo.kernels.l1.solver import solve_l1
-from jaxdfo.kernels.linalg import add_diagonal, inverse_cholesky, or_one
+from jaxdfo.kernels.linalg import add_diagonal, or_one
 
 MODELS = ("l1", "frobenius")
 
 # Rounding errors on a Gram matrix's diagonal. More forgives dependent rows, but blurs close ones.
 _JITTER = 100
 _REFINEMENTS = 3
+# A row within this many rounding errors of the others' span depends on them.
+_DEPENDENT = 1000
 
 
 class Derivatives(NamedTuple):
@@ -92,13 +96,20 @@ def interpolate(offsets: Array, values: Array, used: Array, model: str, basis: s
     linear = jnp.column_stack([slopes / sizes[0], constant / sizes[1]])
     free = Spectrum.of(linear, len(linear) * epsilon)
 
-    reduced = free.remove(quadratic)
-    x = _least_norm(reduced, free.remove(b), free.left, jnp.sum(quadratic**2, axis=1).max())
-    if model == "l1":
+    size = or_one(jnp.sum(quadratic**2, axis=1).max())
+    x, independent = _least_norm(free.remove(quadratic), free.remove(b), free.left, used, size)
+
+    def least_l1() -> Array:
         # The values of x in place of b: they have no linear part, and cannot be contradictory.
         A = jnp.column_stack([quadratic, linear])
         sparse = solve_l1(A, quadratic @ x, free=n + 1, admm=False).x[: -n - 1]
-        x = jnp.where(jnp.isfinite(sparse).all(), sparse, x)
+        return jnp.where(jnp.isfinite(sparse).all(), sparse, x)
+
+    if model == "l1":
+        only_one_fits = independent & (used.sum() == matrix.shape[1])
+        x = lax.cond(
+            in_any_lane(~only_one_fits), lambda: jnp.where(only_one_fits, x, least_l1()), lambda: x
+        )
     z = free.solve(b - quadratic @ x) * height
     hessian = symmetric(x * factors, n) * (height / length / length)
     return Derivatives(level + z[-1] / sizes[1], z[:-1] / sizes[0] / length, hessian)
@@ -112,11 +123,26 @@ def _row_weights(offsets: Array, used: Array) -> Array:
     return used / jnp.maximum(squares, floor)
 
 
-def _least_norm(A: Array, b: Array, removed: Array, size: Array) -> Array:
-    """The shortest x with Ax = b, where A and b have no part along the columns of `removed`."""
-    jitter = _JITTER * jnp.finfo(A.dtype).eps * or_one(size)
-    whiten = inverse_cholesky(add_diagonal(A @ A.T + size * removed @ removed.T, jitter), splits=1)
-    x = jnp.zeros(A.shape[1], A.dtype)
-    for _ in range(_REFINEMENTS):
-        x += (whiten @ (b - A @ x)) @ whiten @ A
-    return x
+def _least_norm(
+    A: Array, b: Array, removed: Array, used: Array, size: Array
+) -> tuple[Array, Array]:
+    """The shortest x with Ax = b, and whether the used rows are independent.
+
+    A and b have no part along the columns of `removed`. `size` is the square of A's longest row.
+    """
+    epsilon = jnp.finfo(A.dtype).eps
+    padding = jnp.sqrt(size) * jnp.concatenate([removed.T, jnp.diag(~used)])
+    # The Gram matrix squares the condition number, and so loses the weak curvatures of a valley.
+    upper = jnp.linalg.qr(jnp.concatenate([A.T, padding]), mode="r")
+    independent = jnp.abs(jnp.diagonal(upper)).min() > _DEPENDENT * epsilon * jnp.sqrt(size)
+
+    def damped() -> Array:
+        gram = add_diagonal(upper.T @ upper, _JITTER * epsilon * size)
+        return jnp.where(independent, upper, lax.linalg.cholesky(gram).T)
+
+    factor = lax.cond(in_any_lane(~independent), damped, lambda: upper)
+
+    def refine(_: Array, x: Array) -> Array:
+        return x + cho_solve((factor, False), b - A @ x) @ A
+
+    return lax.fori_loop(0, _REFINEMENTS, refine, jnp.zeros(A.shape[1], A.dtype)), independent

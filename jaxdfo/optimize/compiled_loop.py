@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdfo.kernels.branching import in_any_lane
 from jaxdfo.kernels.linalg import select
 from jaxdfo.kernels.trust_region import core
 from jaxdfo.kernels.trust_region.method import Method, Pending, Settings, Status, representable
@@ -152,7 +153,7 @@ def _loop(
     rows = budget if program.history else 0
     blank = History(jnp.full((rows, len(x0)), jnp.nan, x0.dtype), jnp.full(rows, jnp.nan, x0.dtype))
     last, history = lax.while_loop(
-        lambda carry: core.in_any_lane(carry[0].status == Status.RUNNING),
+        lambda carry: in_any_lane(carry[0].status == Status.RUNNING),
         turn,
         (ask_round(state, jnp.int32(0), ask_first), blank),
     )

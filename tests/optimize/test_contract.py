@@ -102,9 +102,12 @@ def test_a_variable_that_is_ignored_does_not_stop_the_others(method):
 
 @pytest.mark.parametrize("failure", [np.nan, np.inf, 1e300])
 def test_failures_in_part_of_the_space_are_stepped_around(method, failure):
-    result = minimize(lambda x: failure if x[0] > 1.01 else valley(x), [-1.2, 1], method=method)
+    def fun(x):  # the first model overshoots the minimiser, (1, 0)
+        return failure if x[0] > 1.01 else np.log(np.cosh(x[0] - 1)) + x[1] ** 2
+
+    result = minimize(fun, [-4, 0.5], method=method)
     assert (result.history.points[:, 0] > 1.01).any()
-    np.testing.assert_allclose(result.x, 1, atol=1e-3)
+    np.testing.assert_allclose(result.x, [1, 0], atol=1e-3)
     assert len(np.unique(result.history.points, axis=0)) == result.nfev
 
 

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
 
+from jaxdfo.kernels.branching import in_any_lane
 from jaxdfo.kernels.linalg import select
 from jaxdfo.kernels.trust_region import initial
 from jaxdfo.kernels.trust_region.method import (
@@ -117,17 +117,3 @@ def ask(method: Method, settings: Settings, state: State, pending: Pending) -> P
         lambda: select(waiting, planned, ask_method(method, settings, state, pending)),
         lambda: planned,
     )
-
-
-@custom_vmap
-def in_any_lane(condition: Array) -> Array:
-    """The condition or, under `vmap`, whether it holds anywhere in the batch.
-
-    A branch on a batched condition runs both ways, and a loop on one copies all that it carries.
-    """
-    return condition
-
-
-@in_any_lane.def_vmap
-def _in_any_lane_of_batch(size: int, batched: list[bool], condition: Array) -> tuple[Array, bool]:
-    return in_any_lane(condition.any()), False
