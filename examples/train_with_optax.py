@@ -1,6 +1,6 @@
 """Train with Optax on a loss whose derivative is zero wherever it exists.
 
-A controller has 200 gains, of which only five reach the plant, and nobody knows which. The gains are
+A controller has 200 gains, of which only five reach the plant, and nobody knows which. They are
 stored in steps of 0.01, so `jax.grad` sees a staircase. Forty values per step find the slope.
 """
 

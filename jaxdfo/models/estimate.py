@@ -11,7 +11,7 @@ from jaxdfo.kernels.regression.cube import fit_cube
 from jaxdfo.kernels.regression.terms import Terms
 from jaxdfo.models.judging import Judge, Judgement, Status, rms
 from jaxdfo.models.quadratic import Quadratic, per_variable
-from jaxdfo.models.radius import choose_radius
+from jaxdfo.models.radius import choose_radius, flat_radius
 from jaxdfo.models.sampling import Sampler
 from jaxdfo.models.schedule import Schedule, padded_rows, working_bytes
 from jaxdfo.runtime import checks, machine
@@ -174,16 +174,14 @@ def _plan(n: int, degree: int, samples: int | None, max_evals: int | None) -> tu
                 f"max_evals={max_evals} is too few for n={n}: one model and its test need {least}"
             )
     rows = samples or min(schedule.first, budget - overhead)
-    remedy = "use fewer variables" + ", or degree=1" * (degree == 2)
-    machine.require_memory(working_bytes(rows, terms), f"a model of n={n} variables", remedy)
+    remedy = "use fewer variables, or value_and_grad for the gradient alone"
+    needed = working_bytes(rows, terms) + 16 * n * n  # the Hessian, and a copy
+    machine.require_memory(needed, f"a model of n={n} variables", remedy)
     return terms._replace(free_diagonal=terms.free_diagonal and rows >= terms.free), budget
 
 
 def _check_radius(radius: Any, layout: Layout, start: np.ndarray) -> np.ndarray:
-    is_flat = np.ndim(radius) <= 1 if layout.is_array else isinstance(radius, np.ndarray | float)
-    radius = per_variable(
-        "radius", radius if is_flat else layout.flatten(radius, "radius"), len(start)
-    )
+    radius = per_variable("radius", flat_radius(radius, layout), len(start))
     if (lost := radius <= 2 * layout.epsilon * np.abs(start)).any():
         raise ValueError(
             f"radius={radius[lost][0]:g} is lost in the rounding of x0={start[lost][0]:g}: "

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxdfo.kernels.regression.cube import fit_cube
 from jaxdfo.kernels.regression.terms import Terms
 from jaxdfo.models.quadratic import per_variable
+from jaxdfo.models.radius import flat_radius
 from jaxdfo.models.sampling import hidden_epsilon
 from jaxdfo.models.schedule import working_bytes
 from jaxdfo.runtime import checks, machine
@@ -47,7 +48,7 @@ def value_and_grad(fun: Callable, *, samples: int, radius: Any = None) -> Callab
 
     Args:
         fun: Returns a number. Under `jit` it is traced or, if it cannot be, called on the host.
-        samples: About 2h·log(n/h) + 10 for h nonzeros of n. From n on, any gradient is found.
+        samples: About 2h·log(n/h) + 10 for h nonzeros of n. A few more than n find any gradient.
         radius: Half the side of the box: a number, or a tree like x. The default suits a smooth
             function; for one with steps or noise, give a radius that spans them.
 
@@ -67,10 +68,10 @@ def value_and_grad(fun: Callable, *, samples: int, radius: Any = None) -> Callab
             raise TypeError(f"key={key!r} is not a JAX key: pass jax.random.key(seed)")
         layout = Layout.of(x, "x")
         n, traced = layout.size, is_traced(x, key, args, radius)
-        needed = working_bytes(samples, Terms(n, 1)) - 8 * n * n
+        needed = working_bytes(samples, Terms(n, 1))
         machine.require_memory(needed, f"samples={samples} with n={n}", "use fewer")
         directions = jax.random.uniform(key, (samples, n), jnp.float32, -1, 1)
-        widths = None if radius is None else layout.flatten(radius, "radius")
+        widths = None if radius is None else flat_radius(radius, layout)
         sample = _sample_traced if traced else _sample_on_host
         data = sample(fun, layout, layout.flatten(x, "x"), args, directions, widths)
         precision = Precision.of(*data) if traced else Precision(False, None)
@@ -94,7 +95,7 @@ def _sample_on_host(
     value = gate(x)
 
     def sample(epsilon: float) -> _Samples:
-        widths = _default_radius(x, epsilon) if radius is None else radius
+        widths = _default_radius(x, epsilon) if radius is None else np.asarray(radius, float)
         wanted = x + np.asarray(directions) * widths
         points = np.array([layout.flatten(layout.unflatten(point)) for point in wanted])
         return _Samples(value, points - x, gate.map(points), widths, epsilon)
@@ -112,7 +113,7 @@ def _sample_traced(
     value = flat(x)
     epsilon = max(rounding_error(value.dtype), rounding_error(x.dtype), layout.epsilon)
     radius = jnp.asarray(_default_radius(x, epsilon) if radius is None else radius, x.dtype)
-    points = x + directions.astype(x.dtype) * radius[None]
+    points = x[None] + directions.astype(x.dtype) * radius.reshape(1, -1)
     # A loop, not vmap: the function need not be batchable, and its memory is that of one call.
     return _Samples(value, points - x[None], lax.map(flat, points), radius, epsilon)
 

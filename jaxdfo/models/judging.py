@@ -25,8 +25,8 @@ _WORST_REMAINDER, _WORST_ERROR = 0.1, 0.5
 _FLAT = 3.0
 # A function that is constant over less than this share of x may only be rounding its values.
 _WIDE = 1e-4
-# How many times nearer to x0 the probe is that tells a remainder from noise.
-_CLOSE_LOOK = 64.0
+# How many times nearer to x0 the probe is that tells a remainder from noise: least and most.
+_CLOSE_LOOK = 4.0, 64.0
 
 
 class Status(enum.IntEnum):
@@ -83,9 +83,10 @@ class Judge:
             return Judgement(Status.OUT_OF_POINTS, coefficients, error)
         if close and size > _FLAT * miss:
             return Judgement(Status.PASSED, coefficients, error)
-        return self._test_flat(coefficients, matrix, values) or Judgement(
-            Status.PASSED if close else self._blame(miss, values), coefficients, error
-        )
+        if flat := self._test_flat(coefficients, matrix, values):
+            return flat
+        status = Status.PASSED if close else self._blame(miss, values)
+        return Judgement(status, coefficients, error)
 
     def _known(self, values: np.ndarray) -> float:
         return _NOISE_MARGIN * self._noise + _ROUNDING_MARGIN * self._sampler.rounding(values)
@@ -107,33 +108,40 @@ class Judge:
         self, coefficients: np.ndarray, matrix: np.ndarray, values: np.ndarray
     ) -> Judgement | None:
         """Are the leading terms zero, as far as the function's other terms give them a scale?"""
-        leading, degree = self._terms.leading, self._terms.degree
+        leading = self._terms.leading
         flat = np.where(np.arange(len(coefficients)) < leading, 0.0, coefficients)
-        miss = rms(matrix @ flat - values)
         share = float(np.max(self._radius / natural_size(self._sampler.x0)))
-        # What the leading terms would be, if they rivalled the next lower ones a distance 1 away.
-        expected = math.hypot(*(flat[leading:-1] if degree == 2 else flat[-1:])) * min(share, 1)
-        if miss > _WORST_REMAINDER * expected and self._is_smooth(values, flat=True):
-            expected = miss / share  # likewise for the next higher ones
-        if miss == 0 and (expected or share >= _WIDE):
-            return Judgement(Status.FLAT, flat, 0.0)
+        if np.all(values == flat[-1]) and not flat[:-1].any():
+            return Judgement(Status.FLAT, flat, 0.0) if share >= _WIDE else None
+        miss = max(rms(matrix @ flat - values), self._sampler.rounding(values) / 2)
+        # What the leading terms would be, if they rivalled the linear ones a distance 1 away.
+        expected = math.hypot(*flat[leading:-1]) * min(share, 1)
+        if miss >= _WORST_REMAINDER * expected and self._is_smooth(values, flat=True):
+            expected = miss / share  # likewise for the terms of the next higher degree
         if miss >= _WORST_REMAINDER * expected:
             return None
         return Judgement(Status.FLAT, flat, miss / expected)
 
     def _blame(self, miss: float, values: np.ndarray) -> Status:
+        """Why a model fails whose miss the probes account for."""
+        if miss > self._known(values) and self.remainder < _NOISE_MARGIN * self._noise:
+            return Status.OUT_OF_POINTS  # so faint a remainder is no reason to give up
         smooth = miss > self._known(values) and self._is_smooth(values, flat=False)
         return Status.TOO_WIDE if smooth else Status.TOO_NOISY
 
     def _is_smooth(self, values: np.ndarray, *, flat: bool) -> bool:
         """Does all fade towards x0, unlike noise? With `flat`, faster than a leading term would?"""
-        if self._close_look is None:
-            self._close_look = self._probe(self._radius / _CLOSE_LOOK)
-        if self._close_look is None or self.remainder <= self._known(values):
+        if self.remainder <= (known := self._known(values)):
             return False
-        power = self._terms.degree + 0.5 if flat else 0.5
+        # No nearer than where a smooth remainder would sink into the noise.
+        degree, room = self._terms.degree, self.remainder / known if known else math.inf
+        factor = float(np.clip(room ** (1 / (degree + 1)), *_CLOSE_LOOK))
+        self._close_look = self._close_look or self._probe(self._radius / factor)
+        if self._close_look is None:
+            return False
         seen = max(self._close_look.signal, self._close_look.remainder)
-        return seen < self.remainder / _CLOSE_LOOK**power
+        # To see nothing at all is the mark of a staircase.
+        return 0 < seen < self.remainder / factor ** (degree + 0.5 if flat else 0.5)
 
     def _probe(self, radius: np.ndarray) -> Probe | None:
         degree = self._terms.degree

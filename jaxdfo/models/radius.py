@@ -1,25 +1,35 @@
 """The default radius: wide enough to rise above the noise, narrow enough to hide the remainder."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from jaxdfo.models.sampling import Probe, Sampler
+from jaxdfo.runtime.layout import Layout
 
-# The share of a probe's signal that its remainder and noise may be: to end the search, and to
-# believe the signal at all.
-_GOOD, _RESOLVED = 5e-5, 0.01
+# The share of a probe's signal that its remainder and noise may be: to end the search, to
+# trust a single probe, to settle for the radius, and to believe the signal at all.
+_GOOD, _FAIR, _POOR, _RESOLVED = 5e-5, 1e-3, 0.01, 0.1
 # Multiples of the noise at which a remainder balances it, may still be noise, and plainly is not.
-_BALANCED, _HIDDEN, _PLAIN = 2.5, 10.0, 300.0
+_BALANCED, _HIDDEN, _PLAIN = 3.0, 10.0, 300.0
 # The fit suffers about this many times the remainder that a probe shows.
 _REMAINDER_WEIGHT = 3.0
 # A signal that still hides below this share of what the lower terms suggest is taken to be zero.
 _NEGLIGIBLE = 1e-8
-_SHRINK, _MOST_STEPS = 6.0, 8
+_SHRINK, _MOST_STEPS = 6.0, 10
+# A radius is not worth trying unless it is this many times the last.
+_WORTH_A_PROBE = 1.5
 # One step of widening multiplies the signal by this much: once it is resolved, and until then.
 _CAUTIOUS_GROWTH, _BOLD_GROWTH = 9.0, 100.0
 # The widest radius, as a share of the variable's size: without and with stated noise.
 _WIDEST, _WIDEST_WITH_NOISE = 0.1, 0.5
+
+
+def flat_radius(radius: Any, layout: Layout) -> Any:
+    """The user's radius, which may be a number, a flat array or a tree like x0."""
+    is_flat = getattr(radius, "shape", None) in ((), (layout.size,))
+    return radius if is_flat else layout.flatten(radius, "radius")
 
 
 def natural_size(x0: np.ndarray) -> np.ndarray:
@@ -42,7 +52,6 @@ class _Search:
         self.sampler, self.degree, self.noise, self.reserve = sampler, degree, noise, reserve
         self.size = natural_size(sampler.x0)
         self.widest = _WIDEST_WITH_NOISE if noise else _WIDEST
-        self.ceiling = self.widest  # lowered once a wider probe has proved worse
 
     def start(self) -> Probe:
         epsilon = self.sampler.epsilon
@@ -60,7 +69,7 @@ class _Search:
         flat = probe.signal <= _HIDDEN * floor < _NEGLIGIBLE * probe.lower * share
         margin = _BALANCED if self._error(probe) < _RESOLVED else _PLAIN
         noisy = probe.remainder <= margin * self.noise + _PLAIN * probe.rounding
-        return share < self.ceiling / 2 and noisy and not (flat or self._is_good(probe))
+        return share < self.widest / 2 and noisy and not (flat or self._is_good(probe))
 
     def try_other_units(self, probe: Probe) -> Probe:
         """A small variable may be in small units, and a large one may only have a large offset."""
@@ -68,7 +77,7 @@ class _Search:
         for size in (np.where(x0 > 0, x0, 1.0), np.ones_like(x0)):
             if np.max(self.size / size) > 10 and self.too_wide(probe) and self._may_go_on():
                 other = self._probe(share * size)
-                if self._error(other) < min(self._error(probe) / 10, _RESOLVED):
+                if self._error(other) < min(self._error(probe) / 10, _POOR):
                     probe, self.size = other, size
         return probe
 
@@ -77,33 +86,55 @@ class _Search:
             if not (self.too_wide(probe) and self._may_go_on()):
                 break
             nearer = self._probe(probe.radius / _SHRINK)
-            if nearer.remainder > probe.remainder / _SHRINK:
-                # A smooth remainder would have fallen much further, so this is unstated noise.
+            smooth = nearer.remainder < probe.remainder / _SHRINK
+            better = smooth and self._error(nearer) < self._error(probe) / 2
+            if not (better or math.isnan(probe.signal)):
+                # It may be noise that nobody stated. If it is not, widening will show that.
                 again = [self._probe(nearer.radius) for _ in range(2) if self._may_go_on()]
                 self.noise = max(self.noise, *(each.remainder for each in (probe, nearer, *again)))
-                break
-            self.ceiling = 0.0
-            if not math.isnan(probe.signal) and self._error(nearer) >= self._error(probe) / 2:
                 break
             probe = nearer
         return probe
 
     def grow(self, probe: Probe) -> Probe:
+        """The error is least where the remainder equals the noise, whatever the signal."""
         for _ in range(_MOST_STEPS):
             if not (self.too_narrow(probe) and self._may_go_on()):
                 break
-            error = self._error(probe)
-            growth = _CAUTIOUS_GROWTH if error < _RESOLVED else _BOLD_GROWTH
-            radius = probe.radius * growth ** (1 / self.degree)
-            further = self._probe(np.minimum(radius, self.widest * self.size))
-            if self.noise and self._error(further) < error < _RESOLVED and self._may_go_on():
-                # One line in ten shows far less of the remainder than the box holds.
-                further = max(further, self._probe(further.radius), key=lambda p: p.remainder)
-            hidden = further.remainder <= _HIDDEN * self._floor(further)
-            if not (self._error(further) < min(error, 0.1) or (hidden and error >= _RESOLVED)):
-                break
+            level = max(self._floor(probe), probe.remainder)
+            further = self._look_further(probe, level)
+            blank = max(probe.lower, probe.signal, probe.remainder) <= _PLAIN * probe.rounding
+            if blank and not math.isnan(further.signal):
+                probe = further
+                continue
+            poor = self._error(probe) > _POOR and self._may_go_on()
+            if poor and _BALANCED < self._excess(further, level) < _PLAIN:
+                # Before settling for a poor radius, make sure that the noise was not just lucky.
+                level = max(level, self._probe(probe.radius).remainder)
+                if self._excess(further, level) <= _BALANCED:
+                    self.noise = max(self.noise, level)
+            while not (ratio := self._excess(further, level)) <= _BALANCED:
+                balanced = further.radius / ratio ** (1 / (self.degree + 1))
+                gains = np.max(balanced / probe.radius) > _WORTH_A_PROBE
+                if not (gains and self._error(probe) > _FAIR and self._may_go_on()):
+                    return probe
+                further = self._probe(balanced)
             probe = further
         return probe
+
+    def _excess(self, probe: Probe, level: float) -> float:
+        return probe.remainder / max(level, self._floor(probe), math.ulp(0))
+
+    def _look_further(self, probe: Probe, level: float) -> Probe:
+        error = self._error(probe)
+        growth = _CAUTIOUS_GROWTH if error < _RESOLVED else _BOLD_GROWTH
+        radius = np.minimum(probe.radius * growth ** (1 / self.degree), self.widest * self.size)
+        further = self._probe(radius)
+        doubtful = self._error(further) < _RESOLVED and (self.noise or error > _FAIR)
+        if doubtful and further.remainder <= _BALANCED * level and self._may_go_on():
+            # One line in ten shows far less of the remainder than the box holds.
+            return max(further, self._probe(radius), key=lambda each: each.remainder)
+        return further
 
     def _first_share(self) -> float:
         """The best radius for a function that changes by its own value over a distance of 1."""

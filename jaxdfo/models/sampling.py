@@ -1,6 +1,7 @@
 """The evaluations of one `estimate`: random points of a box, and probes along lines."""
 
 import math
+from decimal import Decimal
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,8 @@ from jaxdfo.runtime.layout import Layout
 from jaxdfo.runtime.objective import Objective
 
 _SINGLE = float(np.finfo(np.float32).eps)
+# Values count as rounded to their digits if this many in a row have no more digits than that.
+_INSPECTED, _LONGEST_PRINTOUT = 10, 13
 # Evaluations that one finite value may cost, on average.
 _ATTEMPTS = 3
 
@@ -25,12 +28,27 @@ def hidden_epsilon(values: np.ndarray) -> float:
         return _SINGLE * (len(values) > 1 and np.array_equal(values.astype(np.float32), values))
 
 
+def _last_digit(values: np.ndarray) -> float:
+    """Half a unit in the last place that the values use.
+
+    That is coarser than their dtype's if they were printed with few digits, or if they are
+    differences of much larger numbers.
+    """
+    numbers = [value for value in values.tolist() if value]
+    ratios = map(float.as_integer_ratio, numbers)
+    unit = min(((top & -top) / bottom for top, bottom in ratios), default=0.0)
+    spelled = [Decimal(repr(number)).normalize().as_tuple() for number in numbers]
+    if spelled and max(len(each.digits) for each in spelled) <= _LONGEST_PRINTOUT:
+        unit = max(unit, 10.0 ** min(int(each.exponent) for each in spelled))
+    return unit / 2
+
+
 class Probe(NamedTuple):
     """What a few values along one line show, whatever the sparsity. Failed values give NaN."""
 
     radius: np.ndarray
     rounding: float  # of these values
-    lower: float  # the size of the term one degree below the model's
+    lower: float  # the size of the linear term under a quadratic model; a constant gives no scale
     signal: float  # the size of the term of the model's degree
     remainder: float  # what no such model follows, scaled so that noise keeps its size
 
@@ -96,13 +114,13 @@ class Sampler:
             return Probe(radius, 0.0, math.nan, math.nan, math.nan)
         changes, weights = values - self.center_value, _REMAINDER[degree]
         gain = math.hypot(*weights, sum(weights))
-        lower = (changes[-1] - changes[0]) / 2 if degree == 2 else self.center_value
+        lower = (changes[-1] - changes[0]) / 2 if degree == 2 else 0.0
         sizes = np.abs([lower, changes @ _SIGNAL[degree], changes @ weights / gain])
         return Probe(radius, self.rounding(values), *sizes.tolist())
 
     def rounding(self, values: np.ndarray) -> float:
         """The rounding error of one of these values."""
-        return self.epsilon * float(np.abs(values).max(initial=0.0))
+        return max(self.epsilon * float(np.abs(values).max()), _last_digit(values[-_INSPECTED:]))
 
     def _evaluate(self, steps: np.ndarray, radius: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The points as the function sees them, and its values."""

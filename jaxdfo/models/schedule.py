@@ -56,4 +56,4 @@ def padded_rows(rows: int, terms: Terms) -> int:
 
 def working_bytes(rows: int, terms: Terms) -> int:
     rows = padded_rows(rows, terms)
-    return 8 * (6 * rows * terms.size + 8 * rows * min(rows, terms.size) + terms.n**2)
+    return 8 * (6 * rows * terms.size + 8 * rows * min(rows, terms.size))

@@ -121,7 +121,7 @@ def test_aligned_names_may_hold_spaces(read):
         (DATA.replace("150.5", "1,2").replace(",", " "), "line 1 has 4 cells"),
         (DATA.replace("150.5", "oops"), "line 1, column 1: 'oops'"),
         ("n/a,n/a,n/a\n" + DATA, "line 1, column 1: 'n/a'"),
-        (HEADER + "failed,failed,failed\n" + DATA, "line 2"),
+        (HEADER + "failed,failed,failed\n" + DATA, "lines 1 and 2"),
         (with_column(["share", "1%", "2%", "3%", "4%"], "{line},{cell}"), "line 2, column 'share'"),
         (HEADER + DATA.replace(".", ","), "line 1 names 3 columns"),
         (CLEAN + CLEAN, "line 6 holds text"),

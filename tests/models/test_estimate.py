@@ -45,7 +45,14 @@ def test_a_gradient_with_10_of_1000_entries_takes_at_most_130_values():
     assert result.success and result.nfev <= 130 and not result.model.hessian.any()
     np.testing.assert_array_equal(np.flatnonzero(result.model.gradient), active)
     np.testing.assert_allclose(result.model.gradient[active], np.exp(x0[active]), rtol=1e-5)
-    assert estimate(rosen, np.ones(1000), degree=1).model.gradient.tolist() == [0] * 1000
+
+
+@pytest.mark.parametrize("offset", [0, 1, 1e6])
+def test_an_offset_neither_hides_a_gradient_nor_invents_one(offset):
+    result = estimate(lambda x: offset + np.sum(x[:5] ** 2), np.zeros(1000), degree=1)
+    assert result.success and not result.model.gradient.any()
+    result = estimate(lambda x: 1e6 * offset + x[7], np.zeros(1000), degree=1)
+    assert result.success and result.model.gradient[7] == pytest.approx(1, rel=0.01)
 
 
 def test_errors_fall_as_the_cube_the_square_and_the_first_power_of_the_radius():
@@ -80,9 +87,22 @@ def test_a_dense_hessian_takes_little_more_than_full_interpolation(n, diagonal):
         (lambda x: rosen(1e7 * x), X0 / 1e7, 1e14 * HESSIAN, 1e-3),
         (lambda x: rosen(x.astype(np.float32)), X0, HESSIAN, 2e-2),
         (lambda x: float(rosen(x.astype(np.float32))), X0, HESSIAN, 2e-2),
+        (lambda x: float(f"{rosen(x):.6g}"), X0, HESSIAN, 5e-2),
+        (lambda x: (rosen(x) + 1e9) - 1e9, X0, HESSIAN, 5e-3),
         (lambda x: rosen(x) if x[0] >= X0[0] else np.nan, X0, HESSIAN, 1e-4),
     ],
-    ids=["tiny", "offset", "steep", "far", "small", "float32", "hidden-float32", "edge"],
+    ids=[
+        "tiny",
+        "offset",
+        "steep",
+        "far",
+        "small",
+        "float32",
+        "hidden-float32",
+        "printed",
+        "cancelled",
+        "edge",
+    ],
 )
 def test_the_default_radius_suits_the_function(fun, x0, hessian, tolerance):
     result, size = estimate(fun, x0), np.abs(hessian).max()
@@ -132,6 +152,8 @@ def test_a_zero_hessian_is_found_promptly(fun, x0, gradient):
         (noisy(rosen, 1e-3), {"radius": 1e-3}, "larger `radius`"),
         (noisy(rosen, 1e-3), {"radius": 1e-4, "noise": 1e-3}, "larger `radius`"),
         (noisy(lambda x: 0, 1.0), {}, "noise"),
+        (lambda x: float(f"{rosen(x):.6g}"), {"radius": 1e-4}, "larger `radius`"),
+        (lambda x: np.round(70 * rosen(x)) / 70, {"radius": 1e-4}, "larger `radius`"),
         (lambda x: 1.0 if (x == X0).all() else np.inf, {}, "NaN or infinite"),
     ],
 )
@@ -139,6 +161,12 @@ def test_a_model_that_fails_its_test_is_no_success(fun, options, advice):
     result = estimate(fun, X0, **options)
     assert not result.success and not result.error < 0.1 and advice in result.message
     assert result.nfev <= options.get("max_evals", Q + 60)
+
+
+def test_a_flat_minimum_is_told_from_rounding():
+    result = estimate(lambda x: 1 + np.sum(x**4), 0 * X0)
+    assert result.success and not result.model.hessian.any()
+    assert np.abs(result.model.gradient).max() < result.radius.max() ** 3
 
 
 def test_nan_at_x0_costs_one_value():
