@@ -1,6 +1,5 @@
 """The driver for a JAX function: the whole run is one XLA program."""
 
-import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -21,6 +20,7 @@ from jaxdfo.runtime.compiling import compiled
 from jaxdfo.runtime.layout import Layout
 from jaxdfo.runtime.objective import check_value, rounding_error
 from jaxdfo.runtime.precision import float64, is_traced, kernel_rules
+from jaxdfo.runtime.workers import one_blas_thread
 
 
 class _Program(NamedTuple):
@@ -58,11 +58,14 @@ def run_compiled(problem: Problem, fun: Callable, args: tuple, history: bool) ->
     )
     sizes = tuple(problem.free.tolist()), limits.max_evals, limits.batch_size
     program = _Program(problem.method, closed.jaxpr, *sizes, history)
-    scope: contextlib.AbstractContextManager = kernel_rules() if traced else float64()
-    with scope:
-        x0 = jnp.asarray(problem.x0, dtype)
-        found = _compiled_loop(program, problem.settings(dtype, epsilon), x0, closed.consts, arrays)
-    return assemble(problem, *(found if traced else jax.tree.map(np.array, found)))
+
+    def launch() -> tuple[Outcome, History | None]:
+        settings, x0 = problem.settings(dtype, epsilon), jnp.asarray(problem.x0, dtype)
+        return _compiled_loop(program, settings, x0, closed.consts, arrays)
+
+    with kernel_rules() if traced else float64(), one_blas_thread():
+        found = launch() if traced else jax.tree.map(np.array, launch())
+    return assemble(problem, *found)
 
 
 def _trace(fun: Callable, layout: Layout, args: tuple) -> tuple[Any, list[Any]]:

@@ -14,6 +14,7 @@ from jaxdfo.optimize.problem import Problem
 from jaxdfo.optimize.result import History, Outcome, Result, assemble
 from jaxdfo.runtime.compiling import compiled
 from jaxdfo.runtime.precision import float64
+from jaxdfo.runtime.workers import one_blas_thread
 
 _init = compiled(core.init, static=1)
 _tell = compiled(core.tell, static=1)
@@ -160,7 +161,11 @@ class Run:
         with float64():
             if self._planned:
                 return _ask_planned(self._settings, self.state)
-            return _ask_method(self.problem.method, self._settings, self.state, self._awaited())
+            with one_blas_thread():
+                problem = self.problem.method, self._settings
+                proposal = _ask_method(*problem, self.state, self._awaited())
+                proposal.status.block_until_ready()
+            return proposal
 
     def _awaited(self) -> Pending:
         """The pending points, without those so long overdue that they are probably lost."""

@@ -18,7 +18,7 @@ from jaxdfo.kernels.trust_region.method import (
     move,
     scattered,
 )
-from jaxdfo.kernels.trust_region.samples import SampleSet, distances, proportions
+from jaxdfo.kernels.trust_region.samples import SampleSet, distances, first_radius, proportions
 from jaxdfo.kernels.trust_region.subproblem import box_step, model_change
 
 # The paper's constants: ε_g and δ, η₁, η₂, γ₁, γ₂, and the radius at which step 7 begins.
@@ -76,7 +76,7 @@ class Paper:
             sample_sets.empty(x0),
             x0,
             jnp.array(jnp.inf, x0.dtype),
-            settings.radius.max(),
+            first_radius(settings),
             _Model(x0, unknown[0], unknown, jnp.outer(unknown, unknown)),
             _Trial(x0, jnp.zeros((), x0.dtype), jnp.bool(False)),
             jnp.int32(0),
@@ -105,7 +105,7 @@ class Paper:
             [_shrunk_below(memory.radius, length), _SHRINK * memory.radius, _GROW * memory.radius],
             memory.radius,
         )
-        radius = jnp.minimum(radius, settings.radius.max() / jnp.finfo(radius.dtype).eps ** 2)
+        radius = jnp.minimum(radius, first_radius(settings) / jnp.finfo(radius.dtype).eps ** 2)
         near = sample_sets.near_only(samples, center, radius, settings)
         used = jnp.where(is_trial & (radius < _PRUNE_BELOW), near, samples.used)
         return memory._replace(
@@ -188,7 +188,8 @@ def _status(memory: Memory, settings: Settings) -> Array:
     center, gradient = memory.center, memory.model.gradient
     blocked = jnp.where(gradient > 0, center == settings.lower, center == settings.upper)
     gtol = jnp.where(jnp.isnan(settings.gtol), _TOLERANCE, settings.gtol)
-    min_radius = jnp.where(jnp.isnan(settings.min_radius), _TOLERANCE, settings.min_radius)
+    given = settings.min_radius / proportions(settings).max()
+    min_radius = jnp.where(jnp.isnan(given), _TOLERANCE, given)
     determined = memory.samples.used.sum() > _dimension(settings)
     flat = determined & (norm(jnp.where(blocked, 0, gradient)) <= gtol)
     small = memory.radius <= min_radius
@@ -215,7 +216,7 @@ def _off_the_bound(memory: Memory, settings: Settings) -> tuple[Array, Array]:
     samples, center = memory.samples, memory.center
     lengths = distances(samples.points, center, settings)
     closest = jnp.min(jnp.where(samples.used & (lengths > 0), lengths, jnp.inf))
-    nearby = jnp.minimum(memory.radius, jnp.maximum(closest, _TOLERANCE * settings.radius.max()))
+    nearby = jnp.minimum(memory.radius, jnp.maximum(closest, _TOLERANCE * first_radius(settings)))
     near = samples.used & (lengths <= _STALE * nearby)
     left = (near[:, None] & (samples.points != center)).any(axis=0)
     inward = jnp.where(center == settings.lower, nearby, -nearby) * proportions(settings)

@@ -46,9 +46,14 @@ def with_room(samples: SampleSet, count: int) -> SampleSet:
     return SampleSet(*(jnp.pad(a, [(0, extra)] + [(0, 0)] * (a.ndim - 1)) for a in samples))
 
 
+def first_radius(settings: Settings) -> Array:
+    """The one radius that stands for all: the nearest to 1, which the paper's constants assume."""
+    return jnp.clip(1, settings.radius.min(), settings.radius.max())
+
+
 def proportions(settings: Settings) -> Array:
     """Each variable's unit. With one radius for all, distances are plain Euclidean ones."""
-    return settings.radius / settings.radius.max()
+    return settings.radius / first_radius(settings)
 
 
 def distances(points: Array, center: Array, settings: Settings) -> Array:
