@@ -57,7 +57,7 @@ def _solve(solver: L1Solver, precision: Precision, data: tuple, options: Options
             batched("max_iterations", options.max_iterations, 0),
         )
         matrix = batched("A", A, 2), batched("weights", weights, 1)
-        working_bytes = 8 * p * (8 * q + 12 * p) + 8 * q * q * (solver.form == "exact")
+        working_bytes = 8 * p * (8 * q + 12 * p)
         return solve_batch(
             solver, matrix, problem, working_bytes=working_bytes, traced=precision.traced
         )
@@ -104,7 +104,7 @@ def _solve_with_tangent(solver: L1Solver, primals: tuple, tangents: tuple) -> tu
     solution = _differentiable(solver, *primals)
     with kernel_rules():
         x, dual, objective, residual = _tangents(solver, primals[0], solution, tangents[0])
-    integer = np.zeros(solution.status.shape, jax.dtypes.float0)
+    integer: Any = np.zeros(solution.status.shape, jax.dtypes.float0)
     gap = jnp.zeros_like(solution.gap)
     return solution, Solution(x, dual, objective, gap, residual, integer, integer)
 

@@ -1,8 +1,8 @@
 """Problems for `recover`, and judges of its answers that share no code with it."""
 
-import clarabel
 import numpy as np
-from scipy import sparse
+
+from bench import recover_peers
 
 # Every test that can uses this shape, and so the same few compiled programs.
 P, Q, FREE, COUNT = 16, 30, 3, 6
@@ -24,34 +24,9 @@ def planted(seed, count=COUNT, shape=(P, Q), nonzeros=None):
     return A, x, np.einsum("kpq,kq->kp", A, x), rng.uniform(0.7, 1.4, (count, q - FREE))
 
 
-def clarabel_optimum(A, b, weights, max_residual=0.0, norm=2, penalty=None):
-    """The optimal objective. The variables are x, a bound on each |x|, and one on the residual."""
-    (p, q), n = A.shape, len(weights)
-    picks, identity = np.eye(n, q), np.eye(n)
-    rows = [np.hstack([sign * picks, -identity, np.zeros((n, 1))]) for sign in (1, -1)]
-    sides, cones = [np.zeros(2 * n)], [clarabel.NonnegativeConeT(2 * n)]
-    fit = np.hstack([A, np.zeros((p, n + 1))])
-    last = np.eye(1, q + n + 1, q + n)
-    if penalty is None and max_residual == 0:
-        rows, sides, cones = [*rows, fit], [*sides, b], [*cones, clarabel.ZeroConeT(p)]
-    elif norm == 2:
-        rows += [-last * (penalty is not None), fit]
-        sides += [[max_residual], b]
-        cones += [clarabel.SecondOrderConeT(p + 1)]
-    else:
-        rows += [fit, -fit]
-        sides += [b + max_residual, max_residual - b]
-        cones += [clarabel.NonnegativeConeT(2 * p)]
-    cost = np.concatenate([np.zeros(q), (penalty or 1) * weights, [float(penalty is not None)]])
-    settings = clarabel.DefaultSettings()
-    settings.verbose = False
-    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-10
-    quadratic, constraints = sparse.csc_matrix((len(cost),) * 2), sparse.csc_matrix(np.vstack(rows))
-    solution = clarabel.DefaultSolver(
-        quadratic, cost, constraints, np.concatenate(sides), cones, settings
-    ).solve()
-    assert str(solution.status) in ("Solved", "AlmostSolved")
-    return solution.obj_val
+def clarabel_optimum(A, b, weights, **form):
+    problem = recover_peers.Problem(A, b, weights, **form)
+    return problem.objective(recover_peers.clarabel(problem, tol=1e-10))
 
 
 def assert_certified(result, A, b, weights, max_residual=0.0, norm=2, penalty=None, tol=1e-8):

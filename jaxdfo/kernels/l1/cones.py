@@ -30,17 +30,21 @@ class Pairs(NamedTuple):
     @classmethod
     def priced(cls, v: Array, step: float, mu: Array) -> "Pairs":
         """At price 1, with every product mu, and u + step·g near v."""
-        excess = jnp.stack([v - step, -v - step])
+        excess = jnp.abs(v) - step
         root = jnp.sqrt(excess**2 + 4 * step * mu)
-        slack = jnp.where(excess > 0, 2 * mu / (root + excess), (root - excess) / (2 * step))
-        slack *= 2 / (slack[0] + slack[1])
-        return cls(mu / slack, slack)
+        small = jnp.where(excess > 0, 2 * mu / (root + excess), (root - excess) / (2 * step))
+        small = jnp.minimum(small, 1)
+        return cls._sided(v, small, 2 - small, mu)
 
     @classmethod
     def capped(cls, g: Array, cap: Array, mu: Array) -> "Pairs":
         """With every product mu."""
         large, small = _central(jnp.abs(g), mu / cap)
-        slack = jnp.where(g > 0, jnp.stack([small, large]), jnp.stack([large, small]))
+        return cls._sided(g, small, large, mu)
+
+    @classmethod
+    def _sided(cls, sign: Array, small: Array, large: Array, mu: Array) -> "Pairs":
+        slack = jnp.where(sign > 0, jnp.stack([small, large]), jnp.stack([large, small]))
         return cls(mu / slack, slack)
 
     @property

@@ -29,9 +29,9 @@ def tangent(form: str, data: Data, solution: Solution, change: Data) -> tuple[Ar
     # A problem with NaN data has no derivative, and must not spoil that of a shared matrix.
     valid = solution.status != Status.INVALID
     A, b, weights, level, x, y = (jnp.where(valid, v, 0) for v in (*data, *solution[:2]))
-    prices, d_prices = weights, change.weights
+    d_prices = change.weights
     if form == "penalised":
-        prices, d_prices = level * weights, level * change.weights + change.level * weights
+        d_prices = level * change.weights + change.level * weights
     support, rows = _active(form, A, weights, x, y)
     inverse = _pseudo_inverse(A * support * rows[:, None]) * rows * support[:, None]
     moved = change.b - change.A @ x

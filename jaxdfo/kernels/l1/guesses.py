@@ -41,9 +41,6 @@ def by_admm(program: Program, start: Point, steps: Array) -> Turn:
     sparse = (jnp.sum(score > 0) < _SPARSE * program.rank) & (program.form != "box")
     if program.form == "box":
         score = jnp.concatenate([score, 1 - jnp.abs(r) / or_one(program.radius())])
-    elif program.form == "exact":
-        # Least squares on too many columns still finds a sparse x, so take all that fit.
-        score += 2 * ~as_given
     guess = Guess(Point(program.prox(reflected), point.y), score)
     return Turn(guess, sparse | as_given, interior.start(program, point), steps)
 

@@ -16,14 +16,16 @@ from jaxdfo.kernels.l1.program import Point, Program, peak
 from jaxdfo.kernels.linalg import add_diagonal, or_one, select
 
 # The first duality gap, as a share of a good guess's. Smaller trusts the guess more.
-_START = 0.3
+_START = 0.2
 # The least relative gap that a guess is credited with, since it need not be feasible.
-_LEAST_GAP = 0.05
+_LEAST_GAP = 0.03
 # A step stops short of the boundary by at most this share, and by less as the end nears.
 _CAUTION = 0.05
 # The cone counts as this many pairs, which keeps it as far from its surface as they are.
 _CONE_WEIGHT = 20
-# A float32 factor is used while the last one's pivots spanned no more than this.
+# A float32 factor is used while the last one's pivots spanned no more than this, and the duality
+# gap is still far above the error that it leaves in the equations.
+_ROUGH_GAP = 1e-3
 _ROUGH_CONDITION = 1e4
 # Roundings added to the diagonal, so that the factor exists. Each failure adds ten times as many.
 _RIDGE = 2
@@ -94,7 +96,7 @@ def _complementarity(iterate: Iterate) -> Array:
     """The mean product of a variable and its slack."""
     parts = [part for part in iterate[:2] if part is not None]
     degree = iterate.pairs.primal.size + (iterate.cone is not None) * _CONE_WEIGHT
-    return sum(jnp.sum(part.primal * part.slack) for part in parts) / degree
+    return jnp.sum(jnp.concatenate([(part.primal * part.slack).ravel() for part in parts])) / degree
 
 
 def _factor(program: Program, diagonal: Array, scaling: Scaling | None, path: Path) -> Array:
@@ -116,11 +118,12 @@ def _factor(program: Program, diagonal: Array, scaling: Scaling | None, path: Pa
         unit = (jnp.arange(len(reduction.matrix)) < skipped).astype(dtype)
         return add_diagonal(jnp.pad(lower.T.astype(dtype), (skipped, 0)), unit)
 
-    rough_will_do = (
-        reduction.rough_is_whole & (path.condition < _ROUGH_CONDITION) & (path.failures == 0)
-    )
+    early = _complementarity(path.iterate) * len(diagonal) > _ROUGH_GAP
+    benign = (path.condition < _ROUGH_CONDITION) & (path.failures == 0)
     return lax.cond(
-        rough_will_do, lambda: factor(reduction.rough), lambda: factor(reduction.matrix)
+        reduction.rough_is_whole & early & benign,
+        lambda: factor(reduction.rough),
+        lambda: factor(reduction.matrix),
     )
 
 
@@ -145,7 +148,7 @@ def advance(program: Program, path: Path) -> tuple[Path, Array, Array]:
         pull = pairs.pull(mu, trial.pairs)
         offset = pairs.offset(pull, bounded)
         du = (offset + ratios * drift[:width]) * damping
-        if scaling is not None:
+        if scaling is not None and trial.cone is not None:
             cone_pull = scaling.pull(_CONE_WEIGHT * mu, trial.cone)
             du = jnp.concatenate([du, scaling.direction(cone_pull, drift[width:], in_ball).value])
         dy = cho_solve((upper.T, True), (path.miss - program.apply(du)) * live)

@@ -12,12 +12,12 @@ from jaxdfo.kernels.linalg import add_diagonal, norm, or_one, select
 
 # Supports tried in one polish. Each costs about as much as an interior-point step.
 _ROUNDS = 10
-# ADMM steps in search of a dual, once x is known. A handful cost as much as one round.
+# ADMM steps in search of a dual, once x is known. About ten cost as much as one round.
 _DUAL_STEPS = 40
+# Aiming for a slightly smaller box enters the true one sooner, unless the room is thin.
+_DUAL_BOX = 0.95
 # Solves with the Gram matrix, each of which removes most of the last one's error.
 _REFINEMENTS = 3
-# Aiming for a slightly smaller box enters the true one sooner.
-_BOX = 0.95
 
 
 class Guess(NamedTuple):
@@ -26,10 +26,10 @@ class Guess(NamedTuple):
 
 
 class _Support(NamedTuple):
-    """B: the chosen columns of K, one in each row, padded with zeros."""
+    """B: the best columns of K, one in each row, padded with zeros."""
 
+    chosen: Array  # one per column of K
     indices: Array  # (k,)
-    used: Array  # (k,)
     columns: Array  # (k, p)
     lower: Array  # (k, k): the Cholesky factor of BᵀB
 
@@ -43,25 +43,27 @@ class _Support(NamedTuple):
         sizes = jnp.diagonal(gram)
         ridge = jnp.where(sizes > 0, 16 * jnp.finfo(gram.dtype).eps * sizes, 1)
         lower = lax.linalg.cholesky(add_diagonal(gram, ridge).T, symmetrize_input=False)
-        return cls(indices, used, columns, lower)
+        return cls(jnp.zeros(len(score), bool).at[indices].set(used), indices, columns, lower)
 
-    def spread(self, values: Array, width: int) -> Array:
-        return jnp.zeros(width, values.dtype).at[self.indices].set(values, unique_indices=True)
+    def gather(self, values: Array) -> Array:
+        return (values * self.chosen)[self.indices]
 
-    def solve(self, values: Array) -> Array:
-        return cho_solve((self.lower, True), values)
+    def spread(self, values: Array) -> Array:
+        return jnp.zeros(len(self.chosen), values.dtype).at[self.indices].set(values)
+
+    def correct(self, vector: Array, slopes: Array | float) -> Array:
+        """The c for which Bᵀ(vector - Bc) = slopes."""
+        return cho_solve((self.lower, True), self.columns @ vector - slopes)
 
     def fit(self, vector: Array, slopes: Array | float = 0) -> tuple[Array, Array]:
-        """The c, and the rest = vector - Bc, for which Bᵀ·rest = slopes."""
+        """That c to full accuracy, and vector - Bc."""
 
         def refine(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             c, rest = carry
-            change = self.solve(self.columns @ rest - slopes)
+            change = self.correct(rest, slopes)
             return c + change, rest - change @ self.columns
 
-        return lax.fori_loop(
-            0, _REFINEMENTS, refine, (jnp.zeros(len(self.used), vector.dtype), vector)
-        )
+        return lax.fori_loop(0, _REFINEMENTS, refine, (jnp.zeros_like(self.lower[0]), vector))
 
 
 class _Round(NamedTuple):
@@ -69,28 +71,27 @@ class _Round(NamedTuple):
     error: Array
     changes: Array  # how many columns the next support adds or drops
     again: Array
-    count: Array
+    number: Array
 
 
 def polish(program: Program, guess: Guess, tol: Array) -> tuple[Point, Array]:
-    """The best point on the guessed support or on one near it, and its error."""
+    """The optimum on the guessed support, or on one that it leads to, and its error."""
+    solve = _solve_conic if program.conic else _solve_linear
 
     def improve(last: _Round) -> _Round:
         support = _Support.of(program, last.guess.score)
-        solve = _solve_conic if program.conic else _solve_linear
-        point, score = solve(program, support, last.guess.point, tol)
-        error = program.grade(point)
-        chosen = support.spread(support.used, len(score))
-        changes = jnp.sum((score > 0) != chosen, dtype=jnp.int32)
-        again = (error > tol) & (changes > 0) & (changes < last.changes) & (last.count < _ROUNDS)
-        return _Round(Guess(point, score), error, changes, again, last.count + 1)
+        after = solve(program, support, last.guess, tol)
+        error = program.grade(after.point)
+        changes = jnp.sum((after.score > 0) != support.chosen, dtype=jnp.int32)
+        converging = (changes > 0) & (changes < last.changes) & (last.number < _ROUNDS)
+        return _Round(after, error, changes, (error > tol) & converging, last.number + 1)
 
     most = jnp.int32(len(guess.score) + 1)
     first = _Round(guess, jnp.full_like(tol, jnp.inf), most, jnp.array(True), jnp.int32(1))
     if program.form == "box":
         # If the free columns alone reach the box, the optimum is no vertex: any r inside will do.
         zero = _without_x(program, guess.point)
-        reached = _Round(guess._replace(point=zero), 0 * tol, most, jnp.array(False), first.count)
+        reached = _Round(guess._replace(point=zero), 0 * tol, most, jnp.array(False), first.number)
         first = select(peak(zero.u) <= program.radius(), reached, first)
     last = lax.while_loop(lambda state: state.again, improve, first)
     return last.guess.point, last.error
@@ -102,87 +103,85 @@ def _without_x(program: Program, point: Point) -> Point:
     return Point(jnp.concatenate([jnp.zeros_like(x), r]), jnp.zeros_like(point.y))
 
 
-def _significant(program: Program, c: Array, tol: Array) -> Array:
-    """Entries that are neither rounding error nor too small for the tolerance to notice."""
-    noise = 100 * jnp.finfo(c.dtype).eps * peak(c) + program.target.rounding
-    return jnp.abs(c) > jnp.minimum(noise * 10, 0.1 * tol * peak(c))
+def _significant(program: Program, x: Array, tol: Array) -> Array:
+    """False for entries that may be rounding error, and that the tolerance would not miss."""
+    noise = 1000 * jnp.finfo(x.dtype).eps * peak(x) + 10 * program.target.rounding
+    return jnp.abs(x) > jnp.minimum(noise, 0.1 * tol * peak(x))
 
 
-def _solve_linear(
-    program: Program, support: _Support, guess: Point, tol: Array
-) -> tuple[Point, Array]:
+def _solve_linear(program: Program, support: _Support, guess: Guess, tol: Array) -> Guess:
     """The exact and box forms. Off the support x is zero, and r is on a face of its box."""
-    width = len(guess.u)
-    is_x, chosen = jnp.arange(width) < program.count, support.spread(support.used, width)
-    u = jnp.where(chosen, guess.u, 0)
-    if program.form == "box":
-        faces = jnp.sign(guess.u) * program.radius()
-        u = jnp.where(chosen | is_x, u, faces)
+    (u, guessed_y), chosen = guess.point, support.chosen
+    is_x = jnp.arange(len(u)) < program.count
+    u = jnp.where(chosen, u, jnp.sign(u) * ~is_x * program.radius())
     change, miss = support.fit(program.target.b - program.apply(u))
-    u += support.spread(change, width)
-    u = jnp.where(is_x & ~_significant(program, u * is_x, tol), 0, u)
-    kept = chosen & ((u != 0) | ~is_x)
-    fits, settled = norm(miss) <= tol, jnp.all(kept == chosen)
-    signs = jnp.sign(u) * is_x
-    _, y = support.fit(guess.y, signs[support.indices] * support.used)
+    u += support.spread(change)
+    kept = chosen & (~is_x | _significant(program, u * is_x, tol))
+    u = jnp.where(is_x & ~kept, 0, u)
+    fits, signs = norm(miss) <= tol, jnp.sign(u) * is_x
+    settled = fits & jnp.all(kept == chosen)
+    _, y = support.fit(guessed_y, support.gather(signs))
+    wider = jnp.where(chosen, 1, -1)
     if program.form == "exact":
-        sparse = jnp.sum(chosen) < program.rank
-        y = _search_dual(program, support, signs, y, fits & settled & sparse)
-    # A support that was too large is tried again without the columns that it did not need.
-    y = jnp.where(settled, y, guess.y)
-    return Point(u, y), jnp.where(jnp.where(fits, kept, chosen), jnp.abs(u) + 1e-30, -1)
+        y = _search_dual(program, support, signs, y, settled & (jnp.sum(chosen) < program.rank))
+        wider = guess.score + 1
+    # Least squares on too many columns still finds a sparse x. So a support that does not fit is
+    # widened, and one that does is tried again without the columns that it did not need.
+    score = jnp.where(fits, jnp.where(kept, 1, -1), wider).astype(u.dtype)
+    return Guess(Point(u, jnp.where(settled, y, guessed_y)), score)
 
 
 def _search_dual(
     program: Program, support: _Support, signs: Array, y: Array, wanted: Array
 ) -> Array:
     """A sparse x leaves y room to move: look for one with |Kᵀy| ≤ 1, as `certify` does."""
-    on_support = signs[support.indices] * support.used
+    on_support = support.gather(signs)
 
     def project(z: Array) -> tuple[Array, Array]:
         y = program.apply(z)
-        y -= support.solve(support.columns @ y - on_support) @ support.columns
+        y -= support.correct(y, on_support) @ support.columns
         return program.adjoint(y), y
 
+    def into_box(slopes: Array) -> Array:
+        return jnp.where(support.chosen, signs, slopes.clip(-_DUAL_BOX, _DUAL_BOX))
+
     def outside(slopes: Array) -> Array:
-        return peak(slopes * (signs == 0)) > 1
+        return peak(slopes * ~support.chosen) > 1
 
     def step(carry: tuple) -> tuple:
         z, _, _, count = carry
-        z, w, y = douglas_rachford(project, lambda v: v.clip(-_BOX, _BOX) * (signs == 0) + signs, z)
-        return z, y, outside(w), count + 1
+        z, slopes, y = douglas_rachford(project, into_box, z)
+        return z, y, outside(slopes), count + 1
 
     z = program.adjoint(y)
     first = z, y, wanted & outside(z), 0
     return lax.while_loop(lambda carry: carry[2] & (carry[3] < _DUAL_STEPS), step, first)[1]
 
 
-def _solve_conic(
-    program: Program, support: _Support, guess: Point, tol: Array
-) -> tuple[Point, Array]:
+def _solve_conic(program: Program, support: _Support, guess: Guess, tol: Array) -> Guess:
     """The ball and penalised forms, where r = t·y for a number t that the level fixes."""
-    (x, r), level = program.split(guess.u), program.target.level
-    signs = jnp.sign(x)[support.indices] * support.used
+    (x, r), guessed_y = program.split(guess.point.u), guess.point.y
+    signs = support.gather(jnp.sign(x))
     fitted, unexplained = support.fit(program.target.b)
     shrink, shortest = support.fit(jnp.zeros_like(r), signs)
     rest, least = norm(unexplained), or_one(norm(shortest))
     if program.form == "ball":
-        radius = program.radius()
-        t = jnp.sqrt((radius - rest) * (radius + rest)) / least
+        t = jnp.sqrt((program.radius() - rest) * (program.radius() + rest)) / least
     else:
-        t = rest / jnp.sqrt((level - least) * (level + least))
+        t = rest / jnp.sqrt((program.target.level - least) * (program.target.level + least))
     # If no t suits this support, the last one still shows which columns to add or drop.
-    t = jnp.where(jnp.isfinite(t), t, jnp.where(rest <= tol, 0, norm(r) / or_one(norm(guess.y))))
+    last_t = jnp.where(rest <= tol, 0, norm(r) / or_one(norm(guessed_y)))
+    t = jnp.where(jnp.isfinite(t), t, last_t)
     resolved = t * least > jnp.finfo(t.dtype).eps ** 0.6
-    _, y = support.fit(jnp.where(resolved, unexplained / or_one(t), guess.y), signs)
-    c = fitted + t * shrink
-    c *= _significant(program, c, tol)
+    _, y = support.fit(jnp.where(resolved, unexplained / or_one(t), guessed_y), signs)
+    solved = support.spread(fitted + t * shrink)
+    solved *= _significant(program, solved, tol)
+
+    # A column leaves if it has changed its sign, and enters if its slope is too steep.
     slopes = y @ program.reduction.matrix
-    chosen = support.spread(support.used, len(x))
     score = jnp.where(
-        chosen, support.spread(c * signs, len(x)) / program.step, jnp.abs(slopes) - 1 - tol
+        support.chosen, solved * jnp.sign(x) / program.step, jnp.abs(slopes) - 1 - tol
     )
-    # An entering column needs a sign, and nothing more.
-    tiny = jnp.finfo(t.dtype).tiny * 1e4 * jnp.sign(slopes) * (score > 0)
-    x = jnp.where(chosen, support.spread(c, len(x)), tiny)
-    return Point(jnp.concatenate([x, unexplained + t * shortest]), y), score
+    entering = jnp.finfo(t.dtype).tiny * 1e4 * jnp.sign(slopes) * (score > 0)  # a sign, no more
+    x = jnp.where(support.chosen, solved, entering)
+    return Guess(Point(jnp.concatenate([x, unexplained + t * shortest]), y), score)

@@ -16,16 +16,17 @@ def rank_cutoff(dtype: jnp.dtype) -> float:
 class Independent(NamedTuple):
     """For a p × m matrix M and k = min(p, m): M[:, chosen] · inverse = rotation[:, :k] · kept."""
 
-    rotation: Array  # (p, p), orthogonal
+    rotation: Array  # (p, p) and orthogonal, or its first k columns
     chosen: Array  # (k,): columns, the most independent first
     inverse: Array  # (k, k), upper triangular, and zero beyond the rank
     kept: Array  # (k,): true up to the rank
 
     @classmethod
-    def of(cls, matrix: Array, cutoff: Array | float) -> "Independent":
+    def of(cls, matrix: Array, cutoff: Array | float, *, square: bool = True) -> "Independent":
         # A GPU has no pivoted QR of its own, and would send every matrix to the host.
         rotation, triangle, order = lax.platform_dependent(
-            matrix, cpu=lambda m: tuple(lax.linalg.qr(m, pivoting=True)), default=greedy_qr
+            cpu=lambda: tuple(lax.linalg.qr(matrix, pivoting=True, full_matrices=square)),
+            default=lambda: greedy_qr(matrix, square=square),
         )
         size = min(matrix.shape)
         triangle, identity = triangle[:size, :size], jnp.eye(size, dtype=matrix.dtype)
@@ -35,7 +36,7 @@ class Independent(NamedTuple):
         return cls(rotation, order[:size], inverse * kept, kept)
 
 
-def greedy_qr(matrix: Array) -> tuple[Array, Array, Array]:
+def greedy_qr(matrix: Array, *, square: bool = True) -> tuple[Array, Array, Array]:
     """Pivoted QR from the unpivoted one: Gram–Schmidt chooses the order of the columns."""
     size = min(matrix.shape)
 
@@ -50,5 +51,5 @@ def greedy_qr(matrix: Array) -> tuple[Array, Array, Array]:
     unplaced = jnp.full(matrix.shape[1], size, jnp.int32)
     _, turn = lax.fori_loop(jnp.int32(0), jnp.int32(size), take_longest, (matrix, unplaced))
     order = jnp.argsort(turn).astype(jnp.int32)
-    rotation, triangle = lax.linalg.qr(matrix[:, order])
+    rotation, triangle = lax.linalg.qr(matrix[:, order], full_matrices=square)
     return rotation, triangle, order

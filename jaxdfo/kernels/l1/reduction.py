@@ -132,7 +132,7 @@ def _grade(transform: Array, matrix: Array, gram: Array, removed: Array) -> tupl
 
 
 def _whiten(matrix: Array, gram: Array) -> tuple[Array, Array]:
-    """The W that makes each row of W·matrix orthonormal to the others or zero, and the zero ones."""
+    """The W that makes the rows of W·matrix orthonormal or zero, and which are zero."""
     p, cutoff = len(matrix), rank_cutoff(matrix.dtype)
     empty = jnp.diagonal(gram) <= cutoff**2
     whiten = inverse_cholesky(add_diagonal(gram, empty.astype(gram.dtype))) * ~empty
@@ -140,7 +140,7 @@ def _whiten(matrix: Array, gram: Array) -> tuple[Array, Array]:
         return whiten, empty
 
     def by_pivoting() -> tuple[Array, Array]:
-        found = Independent.of(matrix.T, cutoff)
+        found = Independent.of(matrix.T, cutoff, square=False)
         size = len(found.kept)
         whiten = jnp.zeros((p, size), matrix.dtype).at[found.chosen].set(found.inverse).T
         # The zero rows go first, where `Reduction.rough` expects them.

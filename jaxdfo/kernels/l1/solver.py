@@ -100,7 +100,8 @@ class L1Solver:
         improved = error < state.best.error
         best = select(improved, Candidate(path.point, error, jnp.array(False)), state.best)
 
-        far_off = error > 0.1  # the error says nothing about progress yet
+        # Far from the optimum the error says nothing about progress, for a while.
+        far_off = (error > 0.1) & (iterations < 2 * MAX_ITERATIONS)
         patience = jnp.where(improved | far_off, _PATIENCE, state.patience - 1)
         patience = jnp.where(best.error <= tol, jnp.minimum(state.patience - 1, _ENCORE), patience)
         spent = (patience <= 0) | (iterations >= state.problem.max_iterations) | path.broken
@@ -145,8 +146,10 @@ class L1Solver:
             Status.STALLED,
         )
         numbers = (x, checked.dual, checked.objective, checked.gap, checked.residual)
-        numbers = select(valid, numbers, (jnp.nan,) * len(numbers))
-        return Solution(*numbers, status.astype(jnp.int32), state.iterations)
+        x, dual, objective, gap, residual = (jnp.where(valid, part, jnp.nan) for part in numbers)
+        return Solution(
+            x, dual, objective, gap, residual, status.astype(jnp.int32), state.iterations
+        )
 
     def _next_turn(self, program: Program, state: State) -> guesses.Turn:
         if not self.admm:
