@@ -1,4 +1,4 @@
-"""The four ℓ1 problems, stated for HiGHS, Clarabel and SPGL1 in the way that each solves fastest."""
+"""The four ℓ1 problems, stated for HiGHS, Clarabel and SPGL1 as each solves them fastest."""
 
 import functools
 from collections.abc import Callable
