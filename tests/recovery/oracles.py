@@ -26,7 +26,7 @@ def planted(seed, count=COUNT, shape=(P, Q), nonzeros=None):
 
 def clarabel_optimum(A, b, weights, **form):
     problem = recover_peers.Problem(A, b, weights, **form)
-    return problem.objective(recover_peers.clarabel(problem, tol=1e-9))
+    return problem.objective(recover_peers.clarabel(problem, tol=1e-10, method="faer"))
 
 
 def assert_certified(result, A, b, weights, max_residual=0.0, norm=2, penalty=None, tol=1e-8):
