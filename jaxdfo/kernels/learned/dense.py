@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 # The kernel (r, p) is (sᵀMs · tᵀMt)ʳ (sᵀMt)ᵖ. Those with r > 0 fit functions of a quadratic.
-_FORMS = ((0, 2), (0, 3), (0, 4), (0, 5), (0, 6), (1, 1), (2, 0))
-CLASS_DEGREES = tuple(2 * r + p for r, p in _FORMS) * 2
+_CURVED = ((0, 2), (0, 3), (0, 4), (0, 5), (0, 6), (1, 1), (2, 0))
+_PLAIN = ((1, 1), (2, 0))
+CLASS_DEGREES = tuple(2 * r + p for r, p in _CURVED + _PLAIN)
 # The Hessian's eigenvalues are raised by this share of the largest, so no direction is lost.
 _FLATTEST = 1e-4
 
@@ -22,16 +23,16 @@ def hessian_metric(hessian: Array) -> Array:
     return (axes * (sizes / sizes.mean())) @ axes.T
 
 
-def kernels(metric: Array, points: Array, others: Array) -> list[Array]:
-    """Each kernel, between the rows of `points` and those of `others` (or its one point)."""
+def kernels(metric: Array, points: Array) -> list[Array]:
+    """Each kernel, between all pairs of rows."""
     found = []
-    for left, right in ((points @ metric, others @ metric), (points, others)):
-        inner = others @ left.T
-        squares = jnp.sum(right * others, axis=-1)[..., None] * jnp.sum(left * points, axis=-1)
-        found += [squares**r * inner**p for r, p in _FORMS]
+    for mapped, forms in ((points @ metric, _CURVED), (points, _PLAIN)):
+        inner, squares = mapped @ points.T, jnp.sum(mapped * points, axis=1)
+        found += [jnp.outer(squares, squares) ** r * inner**p for r, p in forms]
     return found
 
 
-def combined(weights: Array, metric: Array, points: Array, others: Array) -> Array:
-    parts = kernels(metric, points, others)
-    return sum((weights[k] * part for k, part in enumerate(parts)), start=jnp.zeros_like(parts[0]))
+def quadratic_part(weights: Array, metric: Array, points: Array, multipliers: Array) -> Array:
+    """The Hessian at the origin of Σₖ multipliersₖ · kernel(pointsₖ, s). Only the first has one."""
+    mapped = points @ metric
+    return 2 * weights[0] * (mapped.T * multipliers) @ mapped

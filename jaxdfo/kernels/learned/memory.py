@@ -11,12 +11,13 @@ from jaxdfo.kernels.learned.outlook import Frame, Outlook, no_outlook, survey
 from jaxdfo.kernels.learned.probes import Probes, no_probes, record
 from jaxdfo.kernels.learned.region import Region, Trial, first_region, no_trial, wall_normal
 from jaxdfo.kernels.learned.weights import Weights, first_weights
-from jaxdfo.kernels.linalg import select
 from jaxdfo.kernels.trust_region.method import Settings
 
 # Learning doubles the time of a fit, so it waits for this many new values.
 _LEARN_EVERY = 3
 _FIRST_FITS = 3
+# The first step may move several variables by their radius.
+_FIRST_RADIUS = 1.5
 
 
 class Memory(NamedTuple):
@@ -48,7 +49,7 @@ def empty_memory(settings: Settings, slots: int) -> Memory:
         jnp.zeros(len(x0), bool),
         first_weights(len(x0), settings.has_sparsity, x0.dtype),
         no_outlook(x0, settings.radius),
-        first_region(x0),
+        first_region(x0, _FIRST_RADIUS),
         no_trial(x0),
         no_probes(x0),
         jnp.zeros((), x0.dtype),
@@ -80,27 +81,24 @@ def remember(memory: Memory, settings: Settings, point: Array, value: Array) -> 
     )
 
 
-def _calibrated(memory: Memory, settings: Settings) -> Memory:
-    """With units taken from the first points, which lie along the axes."""
+def _calibration(memory: Memory, settings: Settings) -> tuple[Frame, Array]:
+    """Units from the first points, which lie along the axes, and the variables that mattered."""
     variation = scaling.axis_variation(memory.archive, settings.x0, settings.radius)
     variation = jnp.where(variation > 10 * noise_level(memory, settings), variation, 0)
-    scales = scaling.rescaled(settings.radius, settings.radius, scaling.correction(variation))
-    # A function that explodes within one radius would ask for far too short a one.
-    scales = jnp.maximum(scales, jnp.minimum(jnp.abs(settings.x0) / 10, settings.radius) * (jnp.abs(settings.x0) < 1))
     rises = memory.archive.values - memory.archive.best[1]
     unit = jnp.where(variation.max() > 0, scaling.typical(variation), scaling.typical(rises))
-    return memory._replace(frame=Frame(scales, unit), sensitive=variation > 0)
+    return Frame(scaling.first_scales(variation, settings.x0, settings.radius), unit), variation > 0
 
 
 def refitted(memory: Memory, settings: Settings, wanted: Array) -> Memory:
     """With a new outlook if one is `wanted`. The first takes several rounds of learning."""
     first = memory.proposals == 0
-    memory = select(first, _calibrated(memory, settings), memory)
-    relearn = first | (memory.unlearned >= _LEARN_EVERY)
-    change = scaling.drift(memory.outlook.hessian, memory.sensitive) * wanted
-    frame = memory.frame._replace(
-        scales=scaling.rescaled(memory.frame.scales, settings.radius, change)
+    frame, sensitive = lax.cond(
+        first, lambda: _calibration(memory, settings), lambda: (memory.frame, memory.sensitive)
     )
+    relearn = first | (memory.unlearned >= _LEARN_EVERY)
+    change = scaling.drift(memory.outlook.hessian, sensitive) * wanted
+    frame = frame._replace(scales=scaling.rescaled(frame.scales, settings.radius, change))
 
     def again(_: Array, latest: tuple[Outlook, Weights]) -> tuple[Outlook, Weights]:
         return survey(
@@ -119,6 +117,7 @@ def refitted(memory: Memory, settings: Settings, wanted: Array) -> Memory:
     outlook, weights = lax.fori_loop(0, rounds, again, (memory.outlook, memory.weights))
     return memory._replace(
         frame=frame,
+        sensitive=sensitive,
         outlook=outlook,
         weights=weights,
         unfitted=jnp.where(wanted, 0, memory.unfitted),

@@ -3,31 +3,25 @@
 import dataclasses
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxdfo.kernels.learned import archive, probes, scaling
+from jaxdfo.kernels.learned import archive, points, probes, scaling
 from jaxdfo.kernels.learned.memory import Memory, empty_memory, noise_level, refitted, remember
-from jaxdfo.kernels.learned.outlook import Outlook, room
-from jaxdfo.kernels.learned.region import Trial, after_trial, first_region
+from jaxdfo.kernels.learned.outlook import room
+from jaxdfo.kernels.learned.region import Region, Trial, after_trial, first_region
 from jaxdfo.kernels.learned.stopping import grain, judge, shortest_step
 from jaxdfo.kernels.learned.weights import first_weights
-from jaxdfo.kernels.linalg import norm, select
+from jaxdfo.kernels.linalg import select
 from jaxdfo.kernels.trust_region.method import (
     Pending,
     Report,
     Settings,
     Status,
-    move,
     representable,
-    scattered,
 )
 
 # After this many poor steps in a row, one point goes where the gradient is least certain.
 _POOR_RUN = 3
-# Points beside a step lie this share of its length from its end.
-_SPREAD = 0.4
-# The first of them goes this much further along it.
-_LEAP = 2.0
 # A pair interacts if its Hessian entry is above this share of its two diagonal entries' mean.
 _INTERACTION = 0.01
 # From this many variables on, starting with a small archive repays compiling twice.
@@ -75,22 +69,28 @@ class Learned:
         ending = free & verdict.quiet & ~unexplored
         stop = ending & verdict.checked
         restart = stop & (verdict.status == Status.RUNNING)
-        memory = select(ending & ~verdict.checked, _with_probes(memory, settings), memory)
+        check, region = lax.cond(
+            ending & ~verdict.checked,
+            lambda: _new_probes(memory, settings),
+            lambda: (memory.probes, memory.region),
+        )
+        memory = memory._replace(probes=check, region=region)
         memory = select(restart, _restarted(memory, settings), memory)
 
         probe = memory.probes.waiting.any()
         scout = restart | (free & verdict.quiet & unexplored)
         repair = free & (memory.region.poor_steps >= _POOR_RUN)
         step = free & ~(probe | scout | repair)
-        offset = jnp.select(
-            [step, repair],
-            [memory.outlook.step, _repair(memory, settings)],
-            _companion(memory, settings),
-        )
-        point = _point_at(offset, memory.outlook, settings)
-        point = jnp.where(scout, _scout(memory, settings), point)
         next_probe = jnp.argmax(memory.probes.waiting)
-        point = jnp.where(probe, memory.probes.points[next_probe], point)
+        point = lax.switch(
+            jnp.argmax(jnp.stack([step, probe, scout, True])),
+            [
+                lambda: points.point_at(memory.outlook.step, memory.outlook, settings),
+                lambda: memory.probes.points[next_probe],
+                lambda: points.scout(memory, settings),
+                lambda: points.informative(memory, settings, repair),
+            ],
+        )
 
         outlook = memory.outlook
         never = jnp.full_like(outlook.value, jnp.inf)
@@ -117,49 +117,8 @@ class Learned:
         )
 
 
-def _point_at(offset: Array, outlook: Outlook, settings: Settings) -> Array:
-    """An offset that reaches a bound lands on it exactly."""
-    lower, upper = room(outlook.center, outlook.scales, settings)
-    offset = jnp.where(offset <= lower, -jnp.inf, jnp.where(offset >= upper, jnp.inf, offset))
-    return move(outlook.center, offset * outlook.scales, settings)
-
-
-def _either_way(start: Array, shift: Array, memory: Memory, settings: Settings) -> Array:
-    """start ± shift, with each coordinate reflected that would leave the box by more that way."""
-    lower, upper = room(memory.outlook.center, memory.outlook.scales, settings)
-    start = jnp.clip(start, lower, upper)
-    ahead, back = (jnp.clip(start + sign * shift, lower, upper) for sign in (1, -1))
-    return jnp.where(2 * jnp.abs(ahead - start) >= jnp.abs(back - start), ahead, back)
-
-
-def _scout(memory: Memory, settings: Settings) -> Array:
-    """Out to the radius, in a direction that moves every variable and never repeats."""
-    lengths = memory.region.radius * memory.outlook.scales
-    return scattered(memory.outlook.center, lengths, memory.proposals, settings)
-
-
-def _repair(memory: Memory, settings: Settings) -> Array:
-    direction = memory.outlook.doubts[0]
-    downhill = jnp.where(direction @ memory.outlook.gradient > 0, -direction, direction)
-    return _either_way(jnp.zeros_like(downhill), memory.region.radius * downhill, memory, settings)
-
-
-def _companion(memory: Memory, settings: Settings) -> Array:
-    """A point to evaluate beside the step: further along it, or around its end.
-
-    The next model is then likely to find its gradient already measured where it needs it.
-    """
-    step, n = memory.outlook.step, len(settings.x0)
-    lap, place = jnp.divmod(memory.companions, n + 1)
-    sign, wider = 1 - 2 * (lap % 2), 1 + (lap // 2).astype(step.dtype) / 2
-    length = jnp.maximum(norm(step), 10 * shortest_step(memory, settings))
-    length = jnp.maximum(length, memory.region.radius / 100)
-    shift = sign * wider * _SPREAD * length * memory.outlook.doubts[place - 1]
-    along = step * (_LEAP * wider) ** sign
-    return jnp.where(place == 0, along, _either_way(step, shift, memory, settings))
-
-
-def _with_probes(memory: Memory, settings: Settings) -> Memory:
+def _new_probes(memory: Memory, settings: Settings) -> tuple[probes.Probes, Region]:
+    """A check at the centre, and a region wide enough to act on what it finds."""
     outlook, noise = memory.outlook, noise_level(memory, settings)
     shortest = shortest_step(memory, settings)
     shortest = jnp.where(jnp.isnan(settings.min_radius), 10 * shortest, shortest)
@@ -167,17 +126,15 @@ def _with_probes(memory: Memory, settings: Settings) -> Memory:
     offsets, free, expected = probes.probe_offsets(
         outlook.gradient, outlook.hessian, *box, shortest, noise
     )
-    points = representable(outlook.center + offsets * outlook.scales, settings)
+    places = representable(outlook.center + offsets * outlook.scales, settings)
     fresh = probes.no_probes(outlook.center)._replace(
-        value=memory.archive.best[1], points=points, free=free, expected=expected
+        value=memory.archive.best[1], points=places, free=free, expected=expected
     )
     noisy = (settings.noise > 0) | (memory.roughness > 0)
-    wanted = noisy | (jnp.arange(len(points)) < len(free))
-    radius = jnp.maximum(memory.region.radius, 10 * jnp.median(jnp.linalg.norm(offsets, axis=1)))
-    return memory._replace(
-        probes=fresh._replace(waiting=wanted & probes.distinct(fresh)),
-        region=memory.region._replace(radius=radius, poor_steps=jnp.int32(0)),
-    )
+    wanted = noisy | (jnp.arange(len(places)) < len(free))
+    reach = 10 * scaling.typical(jnp.linalg.norm(offsets, axis=1))
+    region = first_region(outlook.center, jnp.maximum(memory.region.radius, reach))
+    return fresh._replace(waiting=wanted & probes.distinct(fresh)), region
 
 
 def _restarted(memory: Memory, settings: Settings) -> Memory:

@@ -2,18 +2,20 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxdfo.kernels.learned.archive import Archive
 from jaxdfo.kernels.learned.dense import hessian_metric
-from jaxdfo.kernels.learned.polynomial import descend
 from jaxdfo.kernels.learned.regression import Samples, fit
-from jaxdfo.kernels.learned.scaling import typical
+from jaxdfo.kernels.learned.scaling import quantile, typical
 from jaxdfo.kernels.learned.weights import Weights
 from jaxdfo.kernels.linalg import or_one, select
 from jaxdfo.kernels.trust_region.method import Settings
+from jaxdfo.kernels.trust_region.subproblem import box_step, model_change
+
+# How much stiffer than the model a step finds the direction in which the function failed.
+_WALL = 1e3
 
 
 class Frame(NamedTuple):
@@ -34,7 +36,7 @@ class Outlook(NamedTuple):
     step: Array
     decrease: Array  # that the model expects of the step
     gain: Array  # the same, but from the sample that the model rates best, which noise can hide
-    doubts: Array  # (n, n): directions by row, first that in which the gradient is least certain
+    doubt: Array  # (n, n): the covariance of the gradient, up to a factor
     steepness: Array  # the upper quartile of the slopes from the centre to the samples
     sound: Array  # false if the fit broke down, when the rest is stale
 
@@ -85,33 +87,32 @@ def survey(
     model = fit(samples, weights, excluded, metric, relearn)
 
     lower, upper = room(center, frame.scales, settings)
-    box = lower / model.length, upper / model.length
-    step, change, hessian = descend(model.polynomial, radius / model.length, *box, wall)
-    step = jnp.select([step == box[0], step == box[1]], [lower, upper], step * model.length)
+    gradient, hessian = model.gradient, model.hessian
+    stiffness = _WALL * (jnp.abs(hessian).max() + jnp.abs(gradient).max() / radius)
+    step = box_step(gradient, hessian + stiffness * jnp.outer(wall, wall), radius, lower, upper)
+    decrease = -model_change(gradient, hessian, step)
 
-    height = model.height * frame.unit
-    gradient = model.polynomial.gradient
     plausible = jnp.maximum(model.fitted, samples.values - 3 * samples.noise)
-    lead = jnp.max(jnp.where(samples.used, model.constant - plausible, 0)) * frame.unit
+    lead = jnp.max(jnp.where(samples.used, model.constant - plausible, 0))
     # More certainty about a variable that is pressed against its bound would change nothing.
     pressure = jnp.where(lower == 0, gradient, 0) - jnp.where(upper == 0, gradient, 0)
-    settled = (pressure > 3 * jnp.sqrt(jnp.diag(model.doubt))) | (lower == upper)
-    doubt = jnp.where(settled | settled[:, None], 0, model.doubt)
+    settled = (pressure > 3 * jnp.linalg.norm(model.doubt, axis=1)) | (lower == upper)
+    doubt = jnp.where(settled[:, None], 0, model.doubt / or_one(jnp.abs(model.doubt).max()))
     slopes = samples.values / or_one(jnp.linalg.norm(samples.offsets, axis=1))
     outlook = Outlook(
         center,
         frame.scales,
         lowest + model.constant * frame.unit,
-        gradient * (height / model.length),
-        (hessian + hessian.T) * (height / model.length / model.length / 2),
+        gradient * frame.unit,
+        hessian * frame.unit,
         step,
-        -change * height,
-        -change * height - jnp.maximum(lead, 0),
-        jnp.linalg.eigh(doubt)[1].T[::-1],
-        -jnp.sort(-slopes)[samples.used.sum() // 4] * frame.unit,
+        decrease * frame.unit,
+        (decrease - jnp.maximum(lead, 0)) * frame.unit,
+        doubt @ doubt.T,
+        quantile(slopes, samples.used, 0.75) * frame.unit,
         jnp.bool_(True),
     )
-    leaves = jax.tree.leaves((outlook, model.weights))
-    sound = jnp.isfinite(lax.concatenate([x.ravel().astype(step.dtype) for x in leaves], 0)).all()
+    parts = outlook.gradient, outlook.hessian, outlook.doubt, step, model.weights.own
+    sound = jnp.isfinite(sum(part.sum() for part in parts) + outlook.gain)
     stale = previous._replace(center=center, sound=jnp.bool_(False))
     return select(sound, (outlook, model.weights), (stale, weights))

@@ -114,4 +114,6 @@ def all_rose(probes: Probes, allowance: Array) -> Array:
 def are_smooth(probes: Probes, scales: Array, steepness: Array, allowance: Array) -> Array:
     """Whether the function was level along every free axis, up to `allowance` in its value."""
     offsets = (probes.points[: len(scales)] - probes.anchor) / scales
-    return jnp.all(sizes(probes) <= allowance + _KINK * steepness * jnp.linalg.norm(offsets, axis=1))
+    return jnp.all(
+        sizes(probes) <= allowance + _KINK * steepness * jnp.linalg.norm(offsets, axis=1)
+    )

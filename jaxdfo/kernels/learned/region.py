@@ -12,12 +12,13 @@ _POOR = 0.1
 _GOOD = 0.7
 _GROW = 2.0
 # The radius falls slowly, because a poor step has mostly taught the model what it lacked.
-_SHRINK = 0.6
-_KEEP = 0.7
+_SHRINK = 0.65
+_KEEP = 0.75
+# A rise of this many times the promised decrease shows that the radius is far too long.
+_AWFUL = 30.0
+_COLLAPSE = 0.3
 # Differences within this many deviations of the noise say nothing about the model.
 _BLUR = 3.0
-_XAWFUL = 30.0
-_XFAST = 0.3
 
 
 class Trial(NamedTuple):
@@ -43,7 +44,7 @@ def no_trial(x0: Array) -> Trial:
     return Trial(jnp.bool_(False), x0, jnp.zeros_like(x0), zero, zero, zero)
 
 
-def first_region(x0: Array, radius: float = 1.0) -> Region:
+def first_region(x0: Array, radius: Array | float) -> Region:
     return Region(
         jnp.full((), radius, x0.dtype), jnp.int32(0), jnp.zeros_like(x0), jnp.bool_(False)
     )
@@ -57,11 +58,17 @@ def after_trial(region: Region, trial: Trial, noise: Array) -> Region:
     length, radius = norm(trial.step), region.radius
     achieved = trial.base - trial.lowest
     failed = jnp.isinf(trial.lowest)
+    awful = achieved < -_AWFUL * trial.decrease - _BLUR * noise
     poor = achieved < _POOR * trial.decrease - _BLUR * noise
     good = achieved > _GOOD * trial.decrease - _BLUR * noise
     radius = jnp.select(
-        [failed, achieved < -_XAWFUL * trial.decrease - _BLUR * noise, poor, good],
-        [_SHRINK * length, _XFAST * radius, _SHRINK * radius, jnp.maximum(_KEEP * radius, _GROW * length)],
+        [failed, awful, poor, good],
+        [
+            _SHRINK * length,
+            _COLLAPSE * radius,
+            _SHRINK * radius,
+            jnp.maximum(_KEEP * radius, _GROW * length),
+        ],
         jnp.maximum(_KEEP * radius, length),
     )
     wall = jnp.where(failed, region.wall + trial.step / or_one(length), 0.9 * region.wall)

@@ -11,8 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdfo.kernels.learned import dense, repeats
-from jaxdfo.kernels.learned.polynomial import Polynomial
-from jaxdfo.kernels.learned.terms import Terms, choose_terms, joined, monomials
+from jaxdfo.kernels.learned.terms import Terms, choose_terms, joined, monomials, quadratic_part
 from jaxdfo.kernels.learned.weights import (
     DEGREES,
     DENSE,
@@ -46,13 +45,12 @@ class Samples(NamedTuple):
 
 
 class Fit(NamedTuple):
-    """The model of the function is constant + height · polynomial(offset / length)."""
+    """The polynomial's value and derivatives at the centre."""
 
-    polynomial: Polynomial
     constant: Array
-    height: Array
-    length: Array
-    doubt: Array  # (n, n): the covariance of the polynomial's gradient
+    gradient: Array
+    hessian: Array
+    doubt: Array  # R, where RRᵀ is the covariance of the gradient
     fitted: Array  # the model at each sample
     weights: Weights
 
@@ -71,7 +69,7 @@ class _Design(NamedTuple):
     misfits: Array  # (2, samples): variances
 
 
-def _design(samples: Samples, weights: Weights, excluded: Array) -> _Design:
+def _design(samples: Samples, weights: Weights, excluded: Array, metric: Array) -> _Design:
     dtype = samples.values.dtype
     distances = jnp.linalg.norm(samples.offsets, axis=1)
     length = or_one(distances.max())
@@ -93,13 +91,13 @@ def _design(samples: Samples, weights: Weights, excluded: Array) -> _Design:
     shapes = jnp.stack([10 * logs, 4 * logs + 2 * jnp.log(jnp.abs(samples.values))])
     misfits = jnp.minimum(weights.classes[MISFIT, None] + shapes - top, 40)
 
-    terms, strengths = choose_terms(strength(weights, excluded))
+    terms, strengths, forms = choose_terms(strength(weights, excluded), metric)
     deviations = jnp.exp((levels[terms.kinds] + strengths + own_factors(weights, terms)) / 2)
     sums = repeats.expand_repeats(center / reach, length / reach)
     sizes = jnp.exp(levels[REPEATS] / 2)[jnp.array(repeats.CLASSES, jnp.int32)]
     sums = sums._replace(mixing=sizes[:, None] * sums.mixing)
     columns = [
-        monomials(terms, points.T) * deviations[:, None],
+        monomials(terms, forms @ points.T) * deviations[:, None],
         sums.mixing @ monomials(sums.terms, points.T),
     ]
     # A product of rows is twice as quick as one of columns, and worth a transposed copy.
@@ -137,12 +135,13 @@ def _whitener(covariance: Array, noise: Array, used: Array) -> Array:
 def fit(samples: Samples, weights: Weights, excluded: Array, metric: Array, relearn: Array) -> Fit:
     """The posterior mean under these weights, and if `relearn`, better weights for next time."""
     weights = widened(weights, jnp.linalg.norm(samples.offsets, axis=1).max())
-    design = _design(samples, weights, excluded)
+    design = _design(samples, weights, excluded, metric)
     points, values = design.points, samples.values / design.height
     count, n = points.shape
     kernel_weights = jnp.exp(design.levels[DENSE])
     covariance = design.features @ design.features.T
-    covariance += dense.combined(kernel_weights, metric, points, points)
+    for k, kernel in enumerate(dense.kernels(metric, points)):
+        covariance += kernel_weights[k] * kernel
     noise = design.misfits.sum(0) + (samples.noise / design.height) ** 2
     whitener = _whitener(covariance, noise, samples.used)
 
@@ -165,21 +164,16 @@ def fit(samples: Samples, weights: Weights, excluded: Array, metric: Array, rele
 
     split = len(design.deviations)
     coefficients = amounts[:split] * design.deviations, amounts[split:] @ design.repeats.mixing
-    polynomial = Polynomial(
-        linear[1:],
-        joined(design.terms, design.repeats.terms),
-        jnp.concatenate(coefficients),
-        metric,
-        kernel_weights,
-        points,
-        multipliers,
+    hessian = quadratic_part(
+        joined(design.terms, design.repeats.terms), jnp.concatenate(coefficients), n
     )
+    hessian += dense.quadratic_part(kernel_weights, metric, points, multipliers)
+    slope = design.height / design.length
     return Fit(
-        polynomial,
         linear[0] * design.height,
-        design.height,
-        design.length,
-        root[1:] @ root[1:].T,
+        linear[1:] * slope,
+        (hessian + hessian.T) * (slope / design.length / 2),
+        root[1:] * slope,
         samples.values - noise * multipliers * design.height,
         lax.cond(relearn, learned, lambda: weights),
     )
@@ -199,7 +193,7 @@ def _evidence(
 
     transposed = lax.optimization_barrier(residual.T)
     precision = transposed @ transposed.T
-    kernels = jnp.stack(dense.kernels(metric, design.points, design.points))
+    kernels = jnp.stack(dense.kernels(metric, design.points))
     traces = kernels.reshape(len(kernels), -1) @ precision.ravel()
     implicit = jnp.stack([kernels @ multipliers @ multipliers, traces])
     implicit *= jnp.exp(design.levels[DENSE])

@@ -35,11 +35,17 @@ def axis_variation(archive: Archive, x0: Array, radius: Array) -> Array:
     return jnp.max(jnp.where(on_axis, changes[:, None], 0), axis=0)
 
 
+def quantile(values: Array, counted: Array, share: float) -> Array:
+    """The least counted value with at least this share of them at or below it. Sorting is slower."""
+    ranks = jnp.sum(counted & (values <= values[:, None]), axis=1, dtype=values.dtype)
+    enough = ranks >= share * jnp.sum(counted, dtype=values.dtype)
+    return jnp.min(jnp.where(counted & enough, values, jnp.inf))
+
+
 def typical(sizes: Array) -> Array:
     """The lower median of those that are positive and finite, or else 1."""
     counted = (sizes > 0) & jnp.isfinite(sizes)
-    middle = jnp.sort(jnp.where(counted, sizes, jnp.inf))[(counted.sum() - 1) // 2]
-    return jnp.where(counted.any(), middle, 1)
+    return jnp.where(counted.any(), quantile(sizes, counted, 0.5), 1)
 
 
 def correction(sensitivity: Array) -> Array:
@@ -52,6 +58,12 @@ def rescaled(scales: Array, radius: Array, change: Array) -> Array:
     """The scales after this change, kept to a range whose sixth powers the dtype can hold."""
     limit = jnp.finfo(scales.dtype).max ** (1 / 26)
     return jnp.clip(scales * jnp.exp(change), radius / limit, radius * limit)
+
+
+def first_scales(variation: Array, x0: Array, radius: Array) -> Array:
+    """A function that explodes within one radius asks for far too short a one, so x0 sets a floor."""
+    floor = jnp.where(jnp.abs(x0) < radius, jnp.abs(x0) / 10, 0)
+    return jnp.maximum(rescaled(radius, radius, correction(variation)), floor)
 
 
 def drift(hessian: Array, sensitive: Array) -> Array:

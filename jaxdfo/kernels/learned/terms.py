@@ -12,9 +12,12 @@ from jax import Array, lax
 
 SINGLES = ((2, 0, 0), (3, 0, 0), (4, 0, 0), (5, 0, 0), (6, 0, 0))
 PAIRS = ((1, 1, 0), (2, 1, 0), (1, 2, 0), (3, 1, 0), (2, 2, 0), (1, 3, 0))
+# Powers of a pair's sum or difference, which stands in the third place.
+RIDGES = ((0, 0, 3), (0, 0, 4), (0, 0, 5), (0, 0, 6))
 TRIPLES = ((1, 1, 1), (2, 1, 1), (1, 2, 1), (1, 1, 2))
 # A monomial's kind is the place of its exponents in this table.
-KINDS = SINGLES + PAIRS + TRIPLES
+KINDS = SINGLES + PAIRS + RIDGES + TRIPLES
+FIRST_TRIPLE = KINDS.index(TRIPLES[0])
 _HIGHEST_POWER = 6
 
 # Pairs with higher terms, and triples, per variable. More follow denser patterns, and cost time.
@@ -51,19 +54,24 @@ def _pairs(n: int) -> tuple[list[int], list[int]]:
     return [i for i, _ in pairs], [j for _, j in pairs]
 
 
-def choose_terms(strength: Array) -> tuple[Terms, Array]:
-    """The monomials to fit, and the strength of each, given that of each variable and pair.
+def choose_terms(strength: Array, hessian: Array) -> tuple[Terms, Array, Array]:
+    """The monomials to fit, the strength of each, and the linear forms that they are products of.
 
-    `strength` is (n, n), symmetric and logarithmic. A triple is as strong as its weakest pair.
+    `strength` is that of each variable and pair: (n, n), symmetric and logarithmic. A triple is
+    as strong as its weakest pair. The forms are the variables, then each strong pair's sum or
+    difference, whichever the Hessian suggests.
     """
     n = len(strength)
     every = jnp.arange(n, dtype=jnp.int32)
-    lists = [of_kinds(SINGLES, every)]
+    lists, forms = [of_kinds(SINGLES, every)], jnp.eye(n, dtype=strength.dtype)
     if n > 1:
         first, second = (jnp.array(side, jnp.int32) for side in _pairs(n))
         top = lax.top_k(strength[first, second], min(_STRONG_PAIRS * n, len(first)))[1]
         i, j = first[top], second[top]
         lists += [of_kinds(PAIRS[:1], first, second), of_kinds(PAIRS[1:], i, j)]
+        lists.append(of_kinds(RIDGES, i, j, n + jnp.arange(len(top))))
+        ridges = forms[i] + jnp.where(hessian[i, j][:, None] > 0, forms[j], -forms[j])
+        forms = jnp.concatenate([forms, ridges])
     if n > 2:
         weakest = jnp.minimum(jnp.minimum(strength[i], strength[j]), strength[i, j][:, None])
         weakest = jnp.where(every > j[:, None], weakest, -jnp.inf)
@@ -73,8 +81,15 @@ def choose_terms(strength: Array) -> tuple[Terms, Array]:
     terms = joined(*lists)
     i, j, k = terms.variables
     weakest = jnp.minimum(strength[i, j], jnp.minimum(strength[i, k], strength[j, k]))
-    triple = terms.kinds >= len(SINGLES + PAIRS)
-    return terms, jnp.where(triple, jnp.where(k > j, weakest, -jnp.inf), strength[i, j])
+    weakest = jnp.where(k > j, weakest, -jnp.inf)
+    return terms, jnp.where(terms.kinds >= FIRST_TRIPLE, weakest, strength[i, j]), forms
+
+
+def quadratic_part(terms: Terms, coefficients: Array, n: int) -> Array:
+    """The Hessian at the origin of the polynomial with these coefficients."""
+    quadratic = jnp.where(terms.exponents.sum(axis=0) == 2, coefficients, 0)
+    half = jnp.zeros((n, n), coefficients.dtype).at[*terms.variables[:2]].add(quadratic)
+    return half + half.T
 
 
 def monomials(terms: Terms, points: Array) -> Array:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdfo.kernels.learned import dense, repeats
-from jaxdfo.kernels.learned.terms import KINDS, PAIRS, SINGLES, Terms
+from jaxdfo.kernels.learned.terms import FIRST_TRIPLE, KINDS, PAIRS, RIDGES, SINGLES, TRIPLES, Terms
 
 # The classes, in order: kinds of monomial, repeats, dense kernels, and two kinds of misfit.
 DEGREES = (*map(sum, KINDS), *repeats.CLASS_DEGREES, *dense.CLASS_DEGREES)
@@ -41,11 +41,11 @@ _GROUP = (0.1, 0.02)
 _OWN = (1.0, 0.7)
 # A class that explains nothing keeps this many degrees of freedom, so that it can come back.
 _RESERVE = 0.02
+_SUPPORTED = 0.4
 _CLASS_INERTIA = 0.05
 _OVERSHOOT = 1.4
 _LARGEST_CHANGE = math.log(10)
 _LIMIT = 300.0
-_XSUP = 2.0
 
 
 class Weights(NamedTuple):
@@ -70,8 +70,8 @@ def first_weights(n: int, has_pattern: Array, dtype: jnp.dtype) -> Weights:
     pair = jnp.where(has_pattern, 1.0, _PAIR)
     shares = [
         *[1.0] * len(SINGLES),
-        *[pair] * len(PAIRS),
-        *[pair * _TRIPLE / _PAIR] * (len(KINDS) - len(SINGLES + PAIRS)),
+        *[pair] * len(PAIRS + RIDGES),
+        *[pair * _TRIPLE / _PAIR] * len(TRIPLES),
         *[_REPEAT if period == 1 else _BLOCK_REPEAT for period in repeats.CLASS_PERIODS],
         *[jnp.where(has_pattern, _OUTSIDE_PATTERN, _DENSE)] * len(dense.CLASS_DEGREES),
     ]
@@ -85,7 +85,7 @@ def first_weights(n: int, has_pattern: Array, dtype: jnp.dtype) -> Weights:
         jnp.zeros(n, dtype),
         jnp.zeros(n, dtype),
         jnp.zeros((n, n), dtype),
-        jnp.zeros((len(SINGLES + PAIRS), n, n), dtype),
+        jnp.zeros((FIRST_TRIPLE, n, n), dtype),
         jnp.log(jnp.array(_OUTSIDE_PATTERN, dtype)),
     )
 
@@ -97,7 +97,7 @@ def widened(weights: Weights, length: Array) -> Weights:
     """
     horizon = jnp.maximum(weights.horizon, length)
     excess = jnp.array([*DEGREES, 5, 4], horizon.dtype) - 2
-    doubt = 1 / (1 + (weights.support / _XSUP) ** 2)
+    doubt = 1 / (1 + (weights.support / _SUPPORTED) ** 2)
     classes = weights.classes - 2 * excess * doubt * jnp.log(horizon / weights.horizon)
     return weights._replace(classes=classes, horizon=horizon)
 
@@ -139,7 +139,7 @@ def learn(
     `levels` are the classes' weights at the distance of the data. The factors change one after
     another, and each sees only the surprise that those before it have left.
     """
-    leading = jnp.max(jnp.where(by_class.freedom > 0.3, levels, -jnp.inf))
+    leading = jnp.max(jnp.where(by_class.freedom > _SUPPORTED, levels, -jnp.inf))
     reserve = 1 + _RESERVE / _CLASS_INERTIA
     change = _change(by_class, _CLASS_INERTIA, jnp.where(levels < leading, reserve, 1))
     classes = jnp.clip(weights.classes + change, -_LIMIT, _LIMIT)
