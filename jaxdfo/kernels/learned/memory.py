@@ -9,7 +9,7 @@ from jaxdfo.kernels.learned import scaling
 from jaxdfo.kernels.learned.archive import Archive, empty_archive, insert
 from jaxdfo.kernels.learned.outlook import Frame, Outlook, no_outlook, survey
 from jaxdfo.kernels.learned.probes import Probes, no_probes, record
-from jaxdfo.kernels.learned.region import Region, Trial, first_region, no_trial, wall_normal
+from jaxdfo.kernels.learned.region import Region, Trial, first_region, no_trial, walls
 from jaxdfo.kernels.learned.weights import Weights, first_weights
 from jaxdfo.kernels.trust_region.method import Settings
 
@@ -30,7 +30,6 @@ class Memory(NamedTuple):
     trial: Trial
     probes: Probes
     roughness: Array  # noise that the user did not state, as the probes measured it
-    grainy: Array  # whether that is the step between values that have few digits
     stall: Array  # the best value when the run last stalled
     milestone: Array  # the best value when it last fell by more than the noise
     idle: Array  # evaluations since then
@@ -53,7 +52,6 @@ def empty_memory(settings: Settings, slots: int) -> Memory:
         no_trial(x0),
         no_probes(x0),
         jnp.zeros((), x0.dtype),
-        jnp.bool_(False),
         never,
         never,
         *[zero] * 5,
@@ -109,7 +107,7 @@ def refitted(memory: Memory, settings: Settings, wanted: Array) -> Memory:
             settings,
             radius=memory.region.radius,
             noise=jnp.maximum(settings.noise, memory.roughness),
-            wall=wall_normal(memory.region),
+            walls=walls(memory.region),
             relearn=relearn,
         )
 

@@ -7,9 +7,8 @@ from jax import Array, lax
 
 from jaxdfo.kernels.learned import archive, points, probes, scaling
 from jaxdfo.kernels.learned.memory import Memory, empty_memory, noise_level, refitted, remember
-from jaxdfo.kernels.learned.outlook import room
 from jaxdfo.kernels.learned.region import Region, Trial, after_trial, first_region
-from jaxdfo.kernels.learned.stopping import grain, judge, shortest_step
+from jaxdfo.kernels.learned.stopping import judge, shortest_step
 from jaxdfo.kernels.learned.weights import first_weights
 from jaxdfo.kernels.linalg import select
 from jaxdfo.kernels.trust_region.method import (
@@ -17,11 +16,11 @@ from jaxdfo.kernels.trust_region.method import (
     Report,
     Settings,
     Status,
-    representable,
 )
 
 # After this many poor steps in a row, one point goes where the gradient is least certain.
 _POOR_RUN = 3
+_RESTART_RADIUS = 0.1
 # A pair interacts if its Hessian entry is above this share of its two diagonal entries' mean.
 _INTERACTION = 0.01
 # From this many variables on, starting with a small archive repays compiling twice.
@@ -55,7 +54,9 @@ class Learned:
         probes_out = probes.is_pending(memory.probes.points, pending)
         probing = memory.probes.waiting.any()
         trial_back = memory.trial.active & ~trial_out
-        region = after_trial(memory.region, memory.trial, noise_level(memory, settings))
+        region = after_trial(
+            memory.region, memory.trial, noise_level(memory, settings), memory.archive
+        )
         memory = memory._replace(
             region=select(trial_back, region, memory.region),
             trial=memory.trial._replace(active=trial_out),
@@ -67,15 +68,15 @@ class Learned:
         # Points on the axes alone cannot tell a minimum from a saddle such as that of xy.
         unexplored = memory.proposals <= len(settings.x0)
         ending = free & verdict.quiet & ~unexplored
-        stop = ending & verdict.checked
+        stop = ending & verdict.checked & verdict.decided
         restart = stop & (verdict.status == Status.RUNNING)
         check, region = lax.cond(
-            ending & ~verdict.checked,
-            lambda: _new_probes(memory, settings),
+            ending & ~stop,
+            lambda: _more_probes(memory, settings, verdict.checked),
             lambda: (memory.probes, memory.region),
         )
         memory = memory._replace(probes=check, region=region)
-        memory = select(restart, _restarted(memory, settings), memory)
+        memory = select(restart, _restarted(memory, settings, verdict.roughness), memory)
 
         probe = memory.probes.waiting.any()
         scout = restart | (free & verdict.quiet & unexplored)
@@ -117,40 +118,26 @@ class Learned:
         )
 
 
-def _new_probes(memory: Memory, settings: Settings) -> tuple[probes.Probes, Region]:
-    """A check at the centre, and a region wide enough to act on what it finds."""
-    outlook, noise = memory.outlook, noise_level(memory, settings)
-    shortest = shortest_step(memory, settings)
-    shortest = jnp.where(jnp.isnan(settings.min_radius), 10 * shortest, shortest)
-    box = room(outlook.center, outlook.scales, settings)
-    offsets, free, expected = probes.probe_offsets(
-        outlook.gradient, outlook.hessian, *box, shortest, noise
-    )
-    places = representable(outlook.center + offsets * outlook.scales, settings)
-    fresh = probes.no_probes(outlook.center)._replace(
-        value=memory.archive.best[1], points=places, free=free, expected=expected
-    )
+def _more_probes(
+    memory: Memory, settings: Settings, checked: Array
+) -> tuple[probes.Probes, Region]:
+    """A new check or its next round, and a region wide enough to act on what it finds."""
+    noise, shortest = noise_level(memory, settings), shortest_step(memory, settings)
+    first = probes.first_round(memory.outlook, settings, memory.archive.best[1], shortest, noise)
+    check = select(checked, probes.next_round(memory.probes, noise), first)
     noisy = (settings.noise > 0) | (memory.roughness > 0)
-    wanted = noisy | (jnp.arange(len(places)) < len(free))
-    reach = 10 * scaling.typical(jnp.linalg.norm(offsets, axis=1))
-    region = first_region(outlook.center, jnp.maximum(memory.region.radius, reach))
-    return fresh._replace(waiting=wanted & probes.distinct(fresh)), region
+    radius = jnp.maximum(memory.region.radius, 3 * scaling.typical(check.lengths))
+    return probes.placed(check, settings, checked | noisy), first_region(settings.x0, radius)
 
 
-def _restarted(memory: Memory, settings: Settings) -> Memory:
-    """Forget what was learned, and take what the probes could not explain for noise.
-
-    If that was already assumed and the run has moved on since, the assumption is dropped.
-    """
+def _restarted(memory: Memory, settings: Settings, roughness: Array) -> Memory:
+    """With what was learned forgotten, in case that is what held the run back."""
     x0 = settings.x0
-    step = grain(memory)
-    roughness = jnp.maximum(probes.largest_change(memory.probes), step / 2)
     return memory._replace(
         weights=first_weights(len(x0), settings.has_sparsity, x0.dtype),
-        region=first_region(x0, 0.1),
+        region=first_region(x0, _RESTART_RADIUS),
         probes=probes.no_probes(x0),
-        roughness=jnp.where((memory.roughness > 0) | (settings.noise > 0), 0, roughness),
-        grainy=(step > 0) & (memory.roughness == 0),
+        roughness=roughness,
         stall=memory.archive.best[1],
         idle=jnp.int32(0),
     )

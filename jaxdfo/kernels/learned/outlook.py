@@ -8,14 +8,13 @@ from jax import Array
 from jaxdfo.kernels.learned.archive import Archive
 from jaxdfo.kernels.learned.dense import hessian_metric
 from jaxdfo.kernels.learned.regression import Samples, fit
-from jaxdfo.kernels.learned.scaling import quantile, typical
+from jaxdfo.kernels.learned.scaling import quantile
 from jaxdfo.kernels.learned.weights import Weights
 from jaxdfo.kernels.linalg import or_one, select
 from jaxdfo.kernels.trust_region.method import Settings
 from jaxdfo.kernels.trust_region.subproblem import box_step, model_change
 
-# How much stiffer than the model a step finds the direction in which the function failed.
-_WALL = 1e3
+_PENALTY = 1e16
 
 
 class Frame(NamedTuple):
@@ -37,15 +36,12 @@ class Outlook(NamedTuple):
     decrease: Array  # that the model expects of the step
     gain: Array  # the same, but from the sample that the model rates best, which noise can hide
     doubt: Array  # (n, n): the covariance of the gradient, up to a factor
-    steepness: Array  # the upper quartile of the slopes from the centre to the samples
     sound: Array  # false if the fit broke down, when the rest is stale
 
 
 def no_outlook(x0: Array, scales: Array) -> Outlook:
     zero, zeros, axes = jnp.zeros((), x0.dtype), jnp.zeros_like(x0), jnp.diag(jnp.ones_like(x0))
-    return Outlook(
-        x0, scales, zero, zeros, 0 * axes, zeros, zero, zero, axes, zero, jnp.bool_(True)
-    )
+    return Outlook(x0, scales, zero, zeros, 0 * axes, zeros, zero, zero, axes, jnp.bool_(True))
 
 
 def room(center: Array, scales: Array, settings: Settings) -> tuple[Array, Array]:
@@ -57,7 +53,7 @@ def _samples(archive: Archive, frame: Frame, settings: Settings, noise: Array) -
     center, lowest = archive.best
     values = (archive.values - lowest) / frame.unit
     # A value that dwarfs the rest is a penalty for an invalid point, and would drown them.
-    used = values * jnp.finfo(values.dtype).eps < typical(values)
+    used = values / _PENALTY < quantile(values, (values > 0) & jnp.isfinite(values), 0.25)
     offsets = jnp.where(used[:, None], (archive.points - center) / frame.scales, 0)
     order = jnp.argsort(jnp.where(used, jnp.sum(offsets**2, axis=1), jnp.inf))
     deviations = jnp.maximum(noise, settings.epsilon * jnp.abs(archive.values)) / frame.unit
@@ -75,10 +71,10 @@ def survey(
     *,
     radius: Array,
     noise: Array,
-    wall: Array,
+    walls: Array,
     relearn: Array,
 ) -> tuple[Outlook, Weights]:
-    """Fit a model and minimise it within `radius`, without moving along the vector `wall`."""
+    """Fit a model and minimise it within `radius`, moving no variable the way of its `walls`."""
     center, lowest = archive.best
     samples = _samples(archive, frame, settings, noise)
     excluded = settings.has_sparsity & ~settings.sparsity & ~jnp.eye(len(center), dtype=bool)
@@ -88,8 +84,8 @@ def survey(
 
     lower, upper = room(center, frame.scales, settings)
     gradient, hessian = model.gradient, model.hessian
-    stiffness = _WALL * (jnp.abs(hessian).max() + jnp.abs(gradient).max() / radius)
-    step = box_step(gradient, hessian + stiffness * jnp.outer(wall, wall), radius, lower, upper)
+    box = jnp.where(walls < 0, 0, lower), jnp.where(walls > 0, 0, upper)
+    step = box_step(gradient, hessian, radius, *box)
     decrease = -model_change(gradient, hessian, step)
 
     plausible = jnp.maximum(model.fitted, samples.values - 3 * samples.noise)
@@ -98,7 +94,6 @@ def survey(
     pressure = jnp.where(lower == 0, gradient, 0) - jnp.where(upper == 0, gradient, 0)
     settled = (pressure > 3 * jnp.linalg.norm(model.doubt, axis=1)) | (lower == upper)
     doubt = jnp.where(settled[:, None], 0, model.doubt / or_one(jnp.abs(model.doubt).max()))
-    slopes = samples.values / or_one(jnp.linalg.norm(samples.offsets, axis=1))
     outlook = Outlook(
         center,
         frame.scales,
@@ -109,7 +104,6 @@ def survey(
         decrease * frame.unit,
         (decrease - jnp.maximum(lead, 0)) * frame.unit,
         doubt @ doubt.T,
-        quantile(slopes, samples.used, 0.75) * frame.unit,
         jnp.bool_(True),
     )
     parts = outlook.gradient, outlook.hessian, outlook.doubt, step, model.weights.own

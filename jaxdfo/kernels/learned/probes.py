@@ -1,7 +1,8 @@
-"""The check before any stop: one short step along each of the model's principal axes.
+"""The check before any stop: short steps each way along the model's principal axes.
 
-The probes give the next model a gradient that owes nothing to distant points, and they show
-whether the function is smooth here, without which a small model gradient would mean nothing.
+An axis passes when the function itself, not the model, shows a smooth minimum along it. Most
+pass on one probe, whose rise the model foresaw. The rest are probed both ways, and then ten
+times further at each round, until the values rise above their noise and grow like a square.
 """
 
 from typing import NamedTuple
@@ -9,85 +10,133 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdfo.kernels.learned.outlook import Outlook, room
 from jaxdfo.kernels.linalg import add_diagonal, norm, or_one
-from jaxdfo.kernels.trust_region.method import Pending
+from jaxdfo.kernels.trust_region.method import Pending, Settings, representable
 
-# A probe is long enough to raise the function by this many deviations of its noise.
+# In deviations of the noise: the rise that a probe aims at, a fall that counts, and the range in
+# which a rise is clear of the noise, yet too small for a kink to matter.
 _SIGNAL = 100.0
-# In a smooth function a probe's slope is below this share of the slopes further out.
-_KINK = 1e-3
+_FALL = 5.0
+_RESOLVED = (15.0, 3e3)
+_STRIDE = 10.0
+# From one round to the next, a rise grows 100 times at a smooth minimum and 10 times at a kink.
+_SMOOTH_GROWTH = 30.0
+_KINK_GROWTH = (7.0, 14.0)
 
 
 class Probes(NamedTuple):
-    """The second half mirrors the first. It is used under noise, and after a surprise."""
-
     anchor: Array
     value: Array  # at the anchor; infinite before the first check
-    points: Array  # (2n, n)
+    axes: Array  # (n, n), by row, in the user's coordinates and one radius long
+    lengths: Array  # (n,), in radii
+    longest: Array  # (n,): one radius, or one of the user's radii if that is more
+    held: Array  # (n,): the axis is a variable on its bound
+    expected: Array  # (n,): the rise that the model foresees in the first round
+    points: Array  # (2n, n): ahead along each axis, then back
     waiting: Array  # (2n,): yet to be handed out
-    rises: Array  # (2n,): the change in the function; NaN while unknown, infinite on failure
-    free: Array  # (n,): not a probe away from a bound that holds its variable
-    expected: Array  # (n,): the rise that the model foresees
+    rises: Array  # (2n,): NaN while unknown, and infinite where the function failed
+    passed: Array  # (n,), in an earlier round
+    earlier: Array  # (n,): the largest rise in the round before
+    kinks: Array  # (n,): the rounds in a row in which it grew as at a kink
+    rounds: Array
+    roughness: Array  # the largest change in the first round that saw any
 
 
 def no_probes(x0: Array) -> Probes:
-    n = len(x0)
+    n, zeros, zero = len(x0), jnp.zeros_like(x0), jnp.zeros((), x0.dtype)
     return Probes(
-        x0,
-        jnp.full((), jnp.inf, x0.dtype),
-        jnp.tile(x0, (2 * n, 1)),
-        jnp.zeros(2 * n, bool),
-        jnp.full(2 * n, jnp.nan, x0.dtype),
-        jnp.zeros(n, bool),
-        jnp.zeros_like(x0),
+        anchor=x0,
+        value=zero + jnp.inf,
+        axes=jnp.diag(zeros),
+        lengths=zeros,
+        longest=zeros,
+        held=jnp.zeros(n, bool),
+        expected=zeros,
+        points=jnp.tile(x0, (2 * n, 1)),
+        waiting=jnp.zeros(2 * n, bool),
+        rises=jnp.full(2 * n, jnp.nan, x0.dtype),
+        passed=jnp.zeros(n, bool),
+        earlier=zeros + jnp.inf,
+        kinks=jnp.zeros(n, jnp.int32),
+        rounds=jnp.int32(0),
+        roughness=zero,
     )
 
 
-def probe_offsets(
-    gradient: Array, hessian: Array, lower: Array, upper: Array, shortest: Array, noise: Array
-) -> tuple[Array, Array, Array]:
-    """Offsets from the centre, one per row, with `Probes.free` and `Probes.expected`.
+def first_round(
+    outlook: Outlook, settings: Settings, value: Array, shortest: Array, noise: Array
+) -> Probes:
+    """Not yet placed. A variable on a bound is an axis of its own, which points into the box."""
+    lower, upper = room(outlook.center, outlook.scales, settings)
+    on_bound = jnp.minimum(-lower, upper) <= shortest
+    block = jnp.where(on_bound | on_bound[:, None], 0, outlook.hessian)
+    # Distinct eigenvalues above the rest keep those axes apart.
+    apart = or_one(jnp.abs(block).sum()) * (2 + jnp.arange(len(block), dtype=block.dtype))
+    axes = jnp.linalg.eigh(add_diagonal(block, on_bound * apart))[1].T
+    held = axes**2 @ on_bound.astype(axes.dtype) > 0.5
+    axes = jnp.where((axes @ jnp.where(upper < -lower, -1, 1) < 0)[:, None], -axes, axes)
 
-    A variable on a bound is probed alone. Each offset points the way that the box cuts less.
-    """
-    n = len(gradient)
-    held = jnp.minimum(-lower, upper) <= shortest
-    block = jnp.where(held | held[:, None], 0, hessian)
-    # Distinct eigenvalues above the rest keep each held variable's axis to itself.
-    apart = or_one(jnp.abs(block).sum()) * (2 + jnp.arange(n, dtype=block.dtype))
-    axes = jnp.linalg.eigh(add_diagonal(block, held * apart))[1].T
-    free = axes**2 @ held.astype(axes.dtype) < 0.5
+    curvatures = jnp.abs(jnp.sum(axes @ outlook.hessian * axes, axis=1))
+    slopes = jnp.where(held, jnp.abs(axes @ outlook.gradient), 0)
+    lengths = jnp.minimum(jnp.sqrt(2 * _SIGNAL * noise / curvatures), _SIGNAL * noise / slopes)
+    lengths = jnp.where(jnp.isnan(lengths), (curvatures == 0) & (slopes == 0), lengths)
+    lengths = jnp.minimum(jnp.maximum(lengths, _STRIDE * shortest), 1)
+    longest = 1 / jnp.linalg.norm(axes * jnp.minimum(outlook.scales / settings.radius, 1), axis=1)
+    return no_probes(outlook.center)._replace(
+        value=value,
+        axes=axes * outlook.scales,
+        lengths=lengths,
+        longest=jnp.where(longest < 2, 1, longest),
+        held=held,
+        expected=curvatures * lengths**2 / 2,
+    )
 
-    curvatures = jnp.abs(jnp.sum(axes @ hessian * axes, axis=1))
-    slopes = jnp.where(free, 0, jnp.abs(axes @ gradient))
-    signal = _SIGNAL * noise
-    lengths = jnp.minimum(jnp.sqrt(2 * signal / curvatures), signal / slopes)
-    lengths = jnp.maximum(jnp.minimum(jnp.where(noise > 0, lengths, 0), 1), shortest)
-    ahead, back = (jnp.clip(sign * lengths[:, None] * axes, lower, upper) for sign in (1, -1))
-    forward = (jnp.sum(ahead**2, axis=1) >= jnp.sum(back**2, axis=1))[:, None]
-    offsets = jnp.concatenate([jnp.where(forward, ahead, back), jnp.where(forward, back, ahead)])
-    return offsets, free, curvatures * lengths**2 / 2
+
+def next_round(probes: Probes, noise: Array) -> Probes:
+    """Not yet placed: longer probes along the axes that have not passed."""
+    done = passed(probes, noise)
+    return probes._replace(
+        lengths=jnp.where(
+            done, probes.lengths, jnp.minimum(_STRIDE * probes.lengths, probes.longest)
+        ),
+        expected=jnp.full_like(probes.expected, jnp.nan),
+        passed=done,
+        earlier=_extremes(probes)[1],
+        kinks=_kinks(probes, noise),
+        roughness=jnp.where(probes.roughness > 0, probes.roughness, largest_change(probes)),
+    )
+
+
+def placed(probes: Probes, settings: Settings, both_ways: Array) -> Probes:
+    offsets = probes.lengths[:, None] * probes.axes
+    points = representable(probes.anchor + jnp.concatenate([offsets, -offsets]), settings)
+    moved = jnp.any(points != probes.anchor, axis=1)
+    wanted = jnp.concatenate([~probes.passed, ~probes.passed & both_ways])
+    return probes._replace(
+        points=points,
+        waiting=wanted & moved,
+        rises=jnp.where(moved, jnp.nan, jnp.zeros_like(probes.rises)),
+        rounds=probes.rounds + 1,
+    )
+
+
+def _foreseen(rises: Array, expected: Array) -> Array:
+    return jnp.abs(rises - expected) < expected / 2
 
 
 def record(probes: Probes, point: Array, value: Array, scales: Array) -> Probes:
-    """Take in an evaluation if it is one of the probes, give or take the caller's rounding."""
+    """Take in an evaluation if it is one of the probes. A surprise calls for the other side."""
+    n, rise = len(point), value - probes.value
     misses = jnp.linalg.norm((probes.points - point) / scales, axis=1)
     index = jnp.argmin(misses)
     hit = misses[index] < norm((probes.points[index] - probes.anchor) / scales) / 2
-    hit = (jnp.arange(len(misses)) == index) & hit & jnp.isnan(probes.rises)
-    rise, axis = value - probes.value, index % len(point)
-    foreseen = jnp.abs(rise - probes.expected[axis]) <= probes.expected[axis] / 2
-    surprise = jnp.isinf(value) | (probes.free[axis] & ~foreseen & (rise != 0))
-    mirror = jnp.roll(hit, len(point)) & surprise & jnp.isnan(probes.rises)
+    hit = (jnp.arange(2 * n) == index) & hit & jnp.isnan(probes.rises)
+    surprise = (index < n) & (probes.rounds == 1) & ~_foreseen(rise, probes.expected[index % n])
+    other_side = jnp.roll(hit, n) & surprise & jnp.isnan(probes.rises)
     return probes._replace(
-        waiting=(probes.waiting & ~hit) | (mirror & distinct(probes)),
-        rises=jnp.where(hit, rise, probes.rises),
+        waiting=(probes.waiting & ~hit) | other_side, rises=jnp.where(hit, rise, probes.rises)
     )
-
-
-def distinct(probes: Probes) -> Array:
-    """Those that neither the bounds nor rounding have put back on the anchor."""
-    return jnp.any(probes.points != probes.anchor, axis=1)
 
 
 def is_pending(points: Array, pending: Pending) -> Array:
@@ -95,25 +144,41 @@ def is_pending(points: Array, pending: Pending) -> Array:
     return jnp.any(jnp.all(points[:, None] == pending.points, axis=-1) & pending.mask)
 
 
-def sizes(probes: Probes) -> Array:
-    """How much the function changed along each free axis; infinite if it could not be learned."""
-    n = len(probes.free)
-    known = jnp.where(jnp.isnan(probes.rises), jnp.inf, jnp.abs(probes.rises))
-    return jnp.where(probes.free & distinct(probes)[:n], jnp.minimum(known[:n], known[n:]), 0)
+def _extremes(probes: Probes) -> tuple[Array, Array]:
+    """The lower and the higher rise along each axis, of those that are known."""
+    rises = probes.rises.reshape(2, -1)
+    known = jnp.isfinite(rises)
+    return jnp.where(known, rises, jnp.inf).min(0), jnp.where(known, rises, -jnp.inf).max(0)
 
 
 def largest_change(probes: Probes) -> Array:
-    changes = sizes(probes)
-    return jnp.where(jnp.isfinite(changes), changes, 0).max()
+    counted = jnp.isfinite(probes.rises) & ~jnp.tile(probes.held, 2)
+    return jnp.where(counted, jnp.abs(probes.rises), 0).max()
 
 
-def all_rose(probes: Probes, allowance: Array) -> Array:
-    return ~jnp.any(probes.rises < -allowance)
+def _kinks(probes: Probes, noise: Array) -> Array:
+    low, high = _extremes(probes)
+    linear = (high > _KINK_GROWTH[0] * probes.earlier) & (high < _KINK_GROWTH[1] * probes.earlier)
+    return jnp.where(linear & (low >= 0) & (high > _RESOLVED[1] * noise), probes.kinks + 1, 0)
 
 
-def are_smooth(probes: Probes, scales: Array, steepness: Array, allowance: Array) -> Array:
-    """Whether the function was level along every free axis, up to `allowance` in its value."""
-    offsets = (probes.points[: len(scales)] - probes.anchor) / scales
-    return jnp.all(
-        sizes(probes) <= allowance + _KINK * steepness * jnp.linalg.norm(offsets, axis=1)
+def passed(probes: Probes, noise: Array) -> Array:
+    """(n,): whether the function has a smooth minimum, or a bound, at the anchor."""
+    low, high = _extremes(probes)
+    no_fall = jnp.isfinite(low) & (low >= -_FALL * noise)
+    two_sided = jnp.isfinite(probes.rises.reshape(2, -1)).all(axis=0)
+    clear = high >= _RESOLVED[0] * noise
+    small = high <= _RESOLVED[1] * noise
+    curved = (probes.earlier > 0) & (high > _SMOOTH_GROWTH * probes.earlier)
+    bracketed = two_sided & (
+        (clear & (high > 0) & (small | curved)) | (probes.lengths >= probes.longest)
+    )
+    pressed = probes.held & clear & (high > 0)
+    return probes.passed | (no_fall & (_foreseen(high, probes.expected) | bracketed | pressed))
+
+
+def have_failed(probes: Probes, noise: Array) -> Array:
+    """Whether longer probes could no longer pass."""
+    return jnp.any(
+        ~passed(probes, noise) & ((probes.lengths >= probes.longest) | (_kinks(probes, noise) >= 2))
     )

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdfo.kernels.learned.archive import Archive
 from jaxdfo.kernels.linalg import norm, or_one
 
 # A step is poor or good by the share of its promised decrease that came true.
@@ -19,6 +20,8 @@ _AWFUL = 30.0
 _COLLAPSE = 0.3
 # Differences within this many deviations of the noise say nothing about the model.
 _BLUR = 3.0
+# The share of the largest blame at which a variable is held back.
+_ACCUSED = 0.8
 
 
 class Trial(NamedTuple):
@@ -35,8 +38,8 @@ class Trial(NamedTuple):
 class Region(NamedTuple):
     radius: Array
     poor_steps: Array  # in a row
-    wall: Array  # the sum of the directions in which the function lately failed
-    blocked: Array  # whether the next step should slide along that wall
+    blame: Array  # (n,), signed: each variable's part in the latest failures of the function
+    blocked: Array  # whether the next step should hold back those most to blame
 
 
 def no_trial(x0: Array) -> Trial:
@@ -50,11 +53,13 @@ def first_region(x0: Array, radius: Array | float) -> Region:
     )
 
 
-def wall_normal(region: Region) -> Array:
-    return region.blocked * region.wall / or_one(norm(region.wall))
+def walls(region: Region) -> Array:
+    """For each variable, the sign of the moves that the next step must avoid, or zero."""
+    most_blamed = jnp.abs(region.blame) >= _ACCUSED * jnp.abs(region.blame).max()
+    return jnp.sign(region.blame) * (most_blamed & region.blocked)
 
 
-def after_trial(region: Region, trial: Trial, noise: Array) -> Region:
+def after_trial(region: Region, trial: Trial, noise: Array, archive: Archive) -> Region:
     length, radius = norm(trial.step), region.radius
     achieved = trial.base - trial.lowest
     failed = jnp.isinf(trial.lowest)
@@ -71,6 +76,11 @@ def after_trial(region: Region, trial: Trial, noise: Array) -> Region:
         ],
         jnp.maximum(_KEEP * radius, length),
     )
-    wall = jnp.where(failed, region.wall + trial.step / or_one(length), 0.9 * region.wall)
-    poor_steps = jnp.where(poor, region.poor_steps + 1, 0)
-    return Region(radius, poor_steps, wall, failed & ~region.blocked)
+
+    # A failure is blamed on the variables that went where no finite value has been seen.
+    seen = jnp.where(jnp.isfinite(archive.values)[:, None], archive.points, archive.best[0])
+    beyond = (trial.point > seen.max(axis=0)) | (trial.point < seen.min(axis=0))
+    blame = jnp.where(failed, region.blame / 2 + beyond * trial.step / or_one(length), region.blame)
+    sliding = region.blocked & good & (length > 0.9 * region.radius)
+    blocked = (failed & beyond.any()) | sliding
+    return Region(radius, jnp.where(poor, region.poor_steps + 1, 0), blame, blocked)

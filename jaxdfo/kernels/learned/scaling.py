@@ -16,6 +16,7 @@ from jaxdfo.kernels.linalg import or_one
 _TOLERATED = math.log(100)
 # The share of a remaining imbalance that each model corrects.
 _RATE = 0.1
+_CLIFF = 1e8
 
 
 def default_radius(x0: Array, lower: Array, upper: Array) -> Array:
@@ -32,11 +33,16 @@ def axis_variation(archive: Archive, x0: Array, radius: Array) -> Array:
     first = archive.values[jnp.argmin(jnp.where(known, distances, jnp.inf))]
     on_axis = (offsets > 0) & (known & (jnp.sum(offsets > 0, axis=1) == 1))[:, None]
     changes = jnp.abs(archive.values - first) / or_one(distances) ** 2
-    return jnp.max(jnp.where(on_axis, changes[:, None], 0), axis=0)
+    largest = jnp.max(jnp.where(on_axis, changes[:, None], 0), axis=0)
+    smallest = jnp.min(
+        jnp.where(on_axis & (changes > 0)[:, None], changes[:, None], jnp.inf), axis=0
+    )
+    # A cliff on one side only says nothing about the variable's size.
+    return jnp.where(largest > _CLIFF * smallest, jnp.minimum(largest, typical(largest)), largest)
 
 
 def quantile(values: Array, counted: Array, share: float) -> Array:
-    """The least counted value with at least this share of them at or below it. Sorting is slower."""
+    """The least counted value with this share of them at or below it. Sorting is slower."""
     ranks = jnp.sum(counted & (values <= values[:, None]), axis=1, dtype=values.dtype)
     enough = ranks >= share * jnp.sum(counted, dtype=values.dtype)
     return jnp.min(jnp.where(counted & enough, values, jnp.inf))
@@ -61,7 +67,7 @@ def rescaled(scales: Array, radius: Array, change: Array) -> Array:
 
 
 def first_scales(variation: Array, x0: Array, radius: Array) -> Array:
-    """A function that explodes within one radius asks for far too short a one, so x0 sets a floor."""
+    """A function that explodes within a radius asks for far too short a one: x0 sets a floor."""
     floor = jnp.where(jnp.abs(x0) < radius, jnp.abs(x0) / 10, 0)
     return jnp.maximum(rescaled(radius, radius, correction(variation)), floor)
 
