@@ -1,5 +1,6 @@
 """The sparsest quadratic through given points."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -8,8 +9,9 @@ import numpy as np
 
 from jaxdfo.kernels.basis import BASES
 from jaxdfo.kernels.models import MODELS
-from jaxdfo.kernels.regression.table import Observations, Sites, Status, TableFitter
+from jaxdfo.kernels.regression.table import Fitted, Observations, Sites, Status, TableFitter
 from jaxdfo.kernels.regression.terms import Terms
+from jaxdfo.models.mapping import solve_in_turn
 from jaxdfo.models.quadratic import Quadratic, per_variable
 from jaxdfo.runtime import checks
 from jaxdfo.runtime.batch import Batched, solve_batch
@@ -137,7 +139,7 @@ def fit_rows(
     scale: Any = None,
 ) -> Fit:
     """`fit` on the rows that `used` marks. A batch of masks is a cross-validation."""
-    p, n = points.shape[-2:]
+    n = points.shape[-1]
     model, noise = checks.choice("model", model, MODELS), _check_noise(noise)
     if center is not None:
         center = real_array("center", center)
@@ -157,24 +159,20 @@ def fit_rows(
             with np.errstate(invalid="ignore"):
                 center = points.min(axis=-2) / 2 + points.max(axis=-2) / 2
         center = precision.cast(center)
-        sites = Sites(
-            Batched("points", points, 2),
-            Batched("used", xp.asarray(used), 1),
-            Batched("scale", xp.broadcast_to(scale, (n,)), 1),
-            Batched("epsilon", epsilons[0], 0),
-        )
-        observations = Observations(
-            Batched("values", values, 1),
-            Batched("center", center, 1),
-            Batched("noise", noise, 0),
-            Batched("epsilon", epsilons[1], 0),
-        )
-        size = 8 * (10 * p * terms.size + 8 * min(p, terms.size) ** 2 + 3 * n * n)
-        fitted = solve_batch(
-            fitter, sites, observations, working_bytes=size, traced=precision.traced
-        )
+        sites = Sites(points, used, xp.broadcast_to(scale, (n,)), epsilons[0])
+        observations = Observations(values, center, noise, epsilons[1])
+        solve = functools.partial(_solve, fitter, precision.traced)
+        fitted = solve_in_turn(solve, sites, observations)
         center = xp.broadcast_to(center, fitted.derivatives.gradient.shape)
     return precision.restore(Fit(Quadratic(center, *fitted.derivatives), *fitted[1:]))
+
+
+def _solve(fitter: TableFitter, traced: bool, sites: Sites, observations: Observations) -> Fitted:
+    (p, n), q = sites.points.shape[-2:], fitter.terms.size
+    sites = Sites(*map(Batched, sites._fields, sites, (2, 1, 1, 0)))
+    observations = Observations(*map(Batched, observations._fields, observations, (1, 1, 0, 0)))
+    size = 8 * (10 * p * q + 8 * min(p, q) ** 2 + 3 * n * n)
+    return solve_batch(fitter, sites, observations, working_bytes=size, traced=traced)
 
 
 def _check_noise(noise: Any) -> Any:

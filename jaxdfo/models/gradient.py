@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxdfo.kernels.regression.cube import fit_cube
 from jaxdfo.kernels.regression.terms import Terms
+from jaxdfo.models.mapping import solve_in_turn
 from jaxdfo.models.quadratic import per_variable
 from jaxdfo.models.radius import flat_radius
 from jaxdfo.models.sampling import hidden_epsilon
@@ -76,7 +77,7 @@ def value_and_grad(fun: Callable, *, samples: int, radius: Any = None) -> Callab
         data = sample(fun, layout, layout.flatten(x, "x"), args, directions, widths)
         precision = Precision.of(*data) if traced else Precision(False, None)
         with precision.scope():
-            gradient = _gradient(*map(precision.cast, data))
+            gradient = solve_in_turn(_gradient, *map(precision.cast, data))
         value = data.value if traced else Precision.of(*jax.tree.leaves(x)).restore(data.value)
         return value, layout.unflatten(gradient)
 

@@ -195,6 +195,14 @@ def test_it_works_under_jit_and_vmap_in_float32():
     np.testing.assert_allclose(result.model.hessian, [HESSIAN, -HESSIAN], atol=1e-4)
 
 
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="only a CPU's thread pool deadlocks")
+def test_vmap_batches_no_factorisation():
+    mapped = jax.jit(jax.vmap(lambda points: fit(points, VALUES, model="frobenius")))
+    program = mapped.lower(jnp.zeros((64, P, N))).as_text()
+    calls = [line for line in program.splitlines() if "@lapack" in line]
+    assert calls and not any("tensor<64x" in line for line in calls)
+
+
 @pytest.mark.parametrize("x64", [False, True])
 def test_integers_and_float32_work_and_set_the_kind_of_the_result(x64):
     whole = np.round(10 * POINTS).astype(int)
