@@ -187,7 +187,8 @@ def scaling(arguments: argparse.Namespace) -> Iterator[list]:
     n = arguments.n[0]
     for run, count in enumerate((arguments.batch, arguments.batch, 10 * arguments.batch)):
         batch = draw("exact", "psi", n, SIZES[n][1]["psi"][1], count)
-        growth, (elapsed, result) = peak_growth(lambda b=batch: seconds(b.solve))
+        growth, (rate, result) = peak_growth(lambda b=batch: our_rate(b))
+        elapsed = count / rate
         sizes = batch.A.nbytes, growth, sum(field.nbytes for field in result)
         if run:  # the first one compiles
             yield [f"{count:,}", f"{elapsed:.2f}", *(f"{size / 1e6:.0f}" for size in sizes)]

@@ -116,8 +116,18 @@ def test_rows_that_disagree_are_infeasible_until_enough_noise_is_allowed(norm, t
     result = recover(A, b, max_residual=too_small, **options)
     assert result.status.tolist() == [0, 3] * 3 and np.isfinite(result.x).all()
     assert "3 of 6: Infeasible" in result.message and "max_residual" in result.message
+    if too_small and norm == 2:
+        np.testing.assert_allclose(result.residual[1::2], 0.5**0.5, rtol=1.01e-3)
     result = recover(A, b, max_residual=enough, **options)
     assert_certified(result, A, b, weights, max_residual=enough, norm=norm)
+
+
+@pytest.mark.parametrize("name", ["exact", "ball", "box"])
+def test_columns_that_add_nothing_to_the_free_ones_cannot_explain_b(name):
+    A, _, b, weights = planted(16)
+    A[:, :, :-FREE] = A[:, :, -FREE:] @ A[:, :FREE, :-FREE]
+    result = recover(A, b, free=FREE, weights=weights, **FORMS[name])
+    assert (result.status == 3).all() and abs(result.x).max() < 100
 
 
 def test_a_box_is_infeasible_even_where_least_squares_does_not_show_it():

@@ -99,14 +99,11 @@ class Program:
         image = y @ self.reduction.matrix
         return jnp.concatenate([image, y]) if self.conic else image
 
-    def multiplier(self, excess: Array) -> Array:
-        """The y for which metric·adjoint(y) is the shortest u with apply(u) = excess."""
-        inverse_gram = self.reduction.inverse_gram
-        return excess if inverse_gram is None else inverse_gram @ excess
-
     def project(self, u: Array) -> tuple[Array, Array]:
         """The nearest point that meets the equations, and its multiplier."""
-        y = self.multiplier(self.target.b - self.apply(u))
+        y = self.target.b - self.apply(u)
+        if self.reduction.inverse_gram is not None:
+            y = self.reduction.inverse_gram @ y
         return u + self.metric * self.adjoint(y), y
 
     def prox(self, u: Array) -> Array:

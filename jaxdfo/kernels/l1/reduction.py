@@ -30,7 +30,7 @@ class Reduction(NamedTuple):
     transform: Array  # (p, p): T. Orthogonal, but in the exact form it makes K's rows orthonormal.
     matrix: Array  # (p, q - free): K. In the box form, p more columns carry the residual.
     removed: Array  # (p,): the rows of K that are zero
-    free_rank: Array
+    free_rank: Array  # how many of those the free columns account for
     lengths: Array  # (p,): of K's rows, without the residual's columns, before any whitening
     entry: Array  # the size of a typical entry of K, before any whitening
     give: Array  # see _GIVE
@@ -67,11 +67,11 @@ def reduce(A: Array, weights: Array | None, free: int, form: str) -> Reduction:
         inverse_gram = whiten.T @ whiten
     if form == "box":
         matrix = jnp.hstack([matrix, transform])
+    in_range = jnp.all((all_weights >= 0) & (all_weights < jnp.inf))
     return Reduction(
         A=A,
         weights=all_weights,
-        finite=jnp.isfinite(scaled.matrix @ jnp.ones_like(all_weights)).all()
-        & jnp.all((all_weights >= 0) & (all_weights < jnp.inf)),
+        finite=in_range & jnp.isfinite(scaled.matrix @ jnp.ones_like(all_weights)).all(),
         rows=scaled.rows,
         columns=scaled.columns,
         free_inverse=free_inverse,
@@ -114,13 +114,14 @@ def _remove_free(matrix: Array, weights: Array | None, free: int) -> tuple[Array
 
 def _grade(transform: Array, matrix: Array, gram: Array, removed: Array) -> tuple[Array, ...]:
     """Rotate nearly dependent rows into short independent ones, which cost Cholesky no digits."""
-    size = jnp.max(jnp.diagonal(gram))
+    size, cutoff = jnp.max(jnp.diagonal(gram)), rank_cutoff(gram.dtype)
     lower = lax.linalg.cholesky(add_diagonal(gram, size * removed), symmetrize_input=False)
-    accurate = jnp.min(jnp.diagonal(lower)) ** 2 > size * float(jnp.finfo(gram.dtype).eps) ** 0.25
+    least = jnp.maximum(size * float(jnp.finfo(gram.dtype).eps) ** 0.25, cutoff**2)
+    accurate = jnp.min(jnp.diagonal(lower)) ** 2 > least
 
     def by_pivoting() -> tuple[Array, ...]:
         # With the removed rows last, the reflections leave them alone.
-        found = Independent.of(matrix[::-1], rank_cutoff(gram.dtype) * jnp.sqrt(size))
+        found = Independent.of(matrix[::-1], cutoff)
         kept = jnp.pad(found.kept, (0, len(matrix) - len(found.kept)))[::-1]
         rotation = found.rotation.T[::-1, ::-1]
         graded = rotation @ matrix * kept[:, None]
