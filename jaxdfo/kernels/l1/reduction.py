@@ -55,7 +55,8 @@ def reduce(A: Array, weights: Array | None, free: int, form: str) -> Reduction:
         transform = lax.optimization_barrier(transform.ravel()).reshape(transform.shape)
         matrix = transform @ matrix
     gram = matrix @ matrix.T
-    row_square = or_one(jnp.trace(gram) / or_one(jnp.sum(~removed)).astype(A.dtype))
+    row_square = jnp.trace(gram) / or_one(jnp.sum(~removed)).astype(A.dtype)
+    row_square = jnp.where(row_square > rank_cutoff(A.dtype) ** 2, row_square, 1)
     entry, give = jnp.sqrt(row_square / max(penalised, 1)), _GIVE[form] * row_square
     inverse_gram, free_rank = None, jnp.sum(removed)
     if form == "exact":
