@@ -16,6 +16,8 @@ from jaxdfo.kernels.trust_region.method import Settings
 # Learning doubles the time of a fit, so it waits for this many new values.
 _LEARN_EVERY = 3
 _FIRST_FITS = 3
+# A fall of this share of the local depth is no progress. It ends the crawl to a singular minimum.
+_SLIGHT = 1e-13
 # The first step may move several variables by their radius.
 _FIRST_RADIUS = 1.5
 
@@ -31,7 +33,7 @@ class Memory(NamedTuple):
     probes: Probes
     roughness: Array  # noise that the user did not state, as the probes measured it
     stall: Array  # the best value when the run last stalled
-    milestone: Array  # the best value when it last fell by more than the noise
+    milestone: Array  # the best value when it last made progress
     idle: Array  # evaluations since then
     unfitted: Array  # evaluations since the last model
     unlearned: Array  # and since the weights last changed
@@ -65,9 +67,20 @@ def noise_level(memory: Memory, settings: Settings) -> Array:
     return jnp.maximum(jnp.maximum(settings.noise, memory.roughness), rounding)
 
 
+def travelled(memory: Memory, settings: Settings) -> Array:
+    """From x0, in radii, up to 1: a unit of length for a run whose radius was far too long."""
+    distance = jnp.linalg.norm((memory.outlook.center - settings.x0) / memory.frame.scales)
+    return jnp.clip(distance, 1e-6, 1)
+
+
+def _depth(memory: Memory, settings: Settings) -> Array:
+    """A unit of value near the centre: the rise over that length along the flattest variable."""
+    return jnp.abs(jnp.diag(memory.outlook.hessian)).min() * travelled(memory, settings) ** 2
+
+
 def remember(memory: Memory, settings: Settings, point: Array, value: Array) -> Memory:
     scales, noise = memory.frame.scales, noise_level(memory, settings)
-    progress = value < memory.milestone - noise
+    progress = value < memory.milestone - jnp.maximum(noise, _SLIGHT * _depth(memory, settings))
     return memory._replace(
         archive=insert(memory.archive, point, value, scales * memory.region.radius, noise),
         trial=memory.trial._replace(lowest=jnp.minimum(memory.trial.lowest, value)),

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxdfo.kernels.learned import archive, points, probes, scaling
 from jaxdfo.kernels.learned.memory import Memory, empty_memory, noise_level, refitted, remember
 from jaxdfo.kernels.learned.region import Region, Trial, after_trial, first_region
-from jaxdfo.kernels.learned.stopping import judge, shortest_step
+from jaxdfo.kernels.learned.stopping import Verdict, is_noisy, judge, shortest_step
 from jaxdfo.kernels.learned.weights import first_weights
 from jaxdfo.kernels.linalg import select
 from jaxdfo.kernels.trust_region.method import (
@@ -68,11 +68,11 @@ class Learned:
         # Points on the axes alone cannot tell a minimum from a saddle such as that of xy.
         unexplored = memory.proposals <= len(settings.x0)
         ending = free & verdict.quiet & ~unexplored
-        stop = ending & verdict.checked & verdict.decided
+        stop = ending & verdict.final
         restart = stop & (verdict.status == Status.RUNNING)
         check, region = lax.cond(
             ending & ~stop,
-            lambda: _more_probes(memory, settings, verdict.checked),
+            lambda: _more_probes(memory, settings, verdict),
             lambda: (memory.probes, memory.region),
         )
         memory = memory._replace(probes=check, region=region)
@@ -119,15 +119,16 @@ class Learned:
 
 
 def _more_probes(
-    memory: Memory, settings: Settings, checked: Array
+    memory: Memory, settings: Settings, verdict: Verdict
 ) -> tuple[probes.Probes, Region]:
     """A new check or its next round, and a region wide enough to act on what it finds."""
     noise, shortest = noise_level(memory, settings), shortest_step(memory, settings)
     first = probes.first_round(memory.outlook, settings, memory.archive.best[1], shortest, noise)
-    check = select(checked, probes.next_round(memory.probes, noise), first)
-    noisy = (settings.noise > 0) | (memory.roughness > 0)
+    check = first._replace(visits=verdict.visits)
+    check = select(verdict.longer, probes.next_round(memory.probes, noise), check)
+    both_ways = verdict.longer | is_noisy(memory, settings)
     radius = jnp.maximum(memory.region.radius, 3 * scaling.typical(check.lengths))
-    return probes.placed(check, settings, checked | noisy), first_region(settings.x0, radius)
+    return probes.placed(check, settings, both_ways), first_region(settings.x0, radius)
 
 
 def _restarted(memory: Memory, settings: Settings, roughness: Array) -> Memory:

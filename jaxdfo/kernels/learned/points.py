@@ -9,7 +9,7 @@ from jaxdfo.kernels.learned.stopping import shortest_step
 from jaxdfo.kernels.trust_region.method import Settings, move, scattered
 
 # Points beside a step lie this share of its length from its end.
-_SPREAD = 0.4
+_SPREAD = 0.25
 # The first of them goes this much further along it.
 _LEAP = 2.0
 

@@ -16,9 +16,9 @@ from jaxdfo.kernels.trust_region.method import Pending, Settings, representable
 
 # In deviations of the noise: the rise that a probe aims at, a fall that counts, and the range in
 # which a rise is clear of the noise, yet too small for a kink to matter.
-_SIGNAL = 100.0
+_SIGNAL = 40.0
 _FALL = 5.0
-_RESOLVED = (15.0, 3e3)
+_RESOLVED = (12.0, 3e3)
 _STRIDE = 10.0
 # From one round to the next, a rise grows 100 times at a smooth minimum and 10 times at a kink.
 _SMOOTH_GROWTH = 30.0
@@ -40,6 +40,7 @@ class Probes(NamedTuple):
     earlier: Array  # (n,): the largest rise in the round before
     kinks: Array  # (n,): the rounds in a row in which it grew as at a kink
     rounds: Array
+    visits: Array  # earlier checks that passed here
     roughness: Array  # the largest change in the first round that saw any
 
 
@@ -60,6 +61,7 @@ def no_probes(x0: Array) -> Probes:
         earlier=zeros + jnp.inf,
         kinks=jnp.zeros(n, jnp.int32),
         rounds=jnp.int32(0),
+        visits=jnp.int32(0),
         roughness=zero,
     )
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdfo.kernels.learned import probes
-from jaxdfo.kernels.learned.memory import Memory, noise_level
+from jaxdfo.kernels.learned.memory import Memory, noise_level, travelled
 from jaxdfo.kernels.learned.outlook import room
 from jaxdfo.kernels.linalg import norm
 from jaxdfo.kernels.trust_region.method import Settings, Status, first_status
@@ -16,18 +16,21 @@ _SHORTEST_STEP = 1e-10
 # A model that averages many values can still gain from a decrease of this share of their noise.
 _BELOW_NOISE = 0.05
 # Evaluations without progress, per variable, after which the steps count as stuck.
-_PATIENCE = 30
+_PATIENCE = 15
 # The same, for making the lowest noisy value one that the model also rates best.
 _NOISY_PATIENCE = 5
+# Under noise each check also sharpens the model, so several must pass without progress.
+_NOISY_CHECKS = 3
 # Unstated noise below this share of the function's first variation is not worth a second run.
 _FAINT = 1e-12
 
 
 class Verdict(NamedTuple):
     quiet: Array  # the steps have nothing more to offer
-    checked: Array  # the last probes were taken here
-    decided: Array  # and longer ones would add nothing
-    status: Array  # if all three: why the run stops, or RUNNING if it should start afresh
+    longer: Array  # the last probes were taken here, and need another round
+    visits: Array  # checks that have passed here in a row
+    final: Array  # the probes have nothing more to offer either
+    status: Array  # if quiet and final: why the run stops, or RUNNING if it should start afresh
     roughness: Array  # the noise that it should then allow for
 
 
@@ -35,10 +38,13 @@ def shortest_step(memory: Memory, settings: Settings) -> Array:
     """The user's limit or the default, but never so short that rounding would undo the step."""
     center, scales = memory.outlook.center, memory.frame.scales
     stated = settings.min_radius / settings.radius.max()
-    travelled = jnp.clip(norm((center - settings.x0) / scales), 1e-6, 1)
-    default = jnp.maximum(_SHORTEST_STEP, settings.epsilon) * travelled
+    default = jnp.maximum(_SHORTEST_STEP, settings.epsilon) * travelled(memory, settings)
     spacing = settings.epsilon * jnp.max(jnp.abs(center) / scales)
     return jnp.maximum(jnp.where(jnp.isnan(stated), default, stated), spacing)
+
+
+def is_noisy(memory: Memory, settings: Settings) -> Array:
+    return (settings.noise > 0) | (memory.roughness > 0)
 
 
 def _is_level(memory: Memory, settings: Settings) -> Array:
@@ -84,10 +90,14 @@ def judge(memory: Memory, settings: Settings) -> Verdict:
         Status.PRECISION: ~level & ((settings.epsilon > 1e-10) | (memory.roughness > 0) | rough),
         Status.CONVERGED: success,
     }
+    longer = checked & ~success & ~probes.have_failed(check, noise)
+    visits = jnp.where(success & (check.value - lowest <= 3 * noise), check.visits + 1, 0)
+    unsure = success & is_noisy(memory, settings) & (visits < _NOISY_CHECKS)
     return Verdict(
         _has_arrived(memory, settings, shortest) | level | stuck,
-        checked,
-        success | probes.have_failed(check, noise),
+        longer,
+        visits,
+        checked & ~longer & ~unsure,
         jnp.where(again, jnp.int32(Status.RUNNING), first_status(reasons)),
         jnp.where(rough, check.roughness / 2, 0),
     )
