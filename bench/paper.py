@@ -93,8 +93,8 @@ def _table(problems: list[Problem], columns: Costs, **notes: list[str]) -> None:
 def _compare(name: str, costs: np.ndarray, others: np.ndarray, budget: int) -> None:
     both = np.isfinite(costs + others)
     print(
-        f"{name}: {mean_ratio(costs[both], others[both], budget):.2f} on the {both.sum()} that both "
-        f"solve, {mean_ratio(costs, others, budget):.2f} with a failure counted as {budget:,}"
+        f"{name}: {mean_ratio(costs[both], others[both], budget):.2f} on the {both.sum()} that "
+        f"both solve, {mean_ratio(costs, others, budget):.2f} with a failure counted as {budget:,}"
     )
 
 

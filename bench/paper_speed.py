@@ -25,6 +25,8 @@ from jaxdfo.runtime.workers import one_blas_thread
 _MODEL_PROBLEMS = ("BDQRTIC", "LIARWHD", "MOREBV", "SCHMVETT")
 _EVERY = 20
 _STARTS = 256
+# Enough to reach the largest padded size of the sample set.
+_LARGE_BUDGET = 525
 
 
 def _timed(work: Callable[[], Any]) -> tuple[float, Any]:
@@ -76,18 +78,17 @@ def models() -> None:
                 ours, model = _timed(lambda samples=(offsets, values, used): fit(*samples))
             theirs, least = _highs(offsets[used], values[used])
             gap = abs(np.abs(np.triu(model.hessian)).sum() / least - 1)
-            measured.append((used.all(), ours, theirs, gap))
-    full, ours, theirs, gaps = np.array(measured).T
-    table: list[list[Any]] = [
-        ["sample sets", "count", "ours, ms", "HiGHS, ms", "ratio", "median gap in norm"]
-    ]
-    for label, which in (("all", full >= 0), ("fewer than q points", full == 0)):
-        times = [f"{1e3 * seconds[which].mean():.1f}" for seconds in (ours, theirs)]
-        ratio = ours[which].sum() / theirs[which].sum()
-        table.append(
-            [label, which.sum(), *times, f"{ratio:.2f}", f"{np.nanmedian(gaps[which]):.0e}"]
-        )
-    print(markdown_table(table))
+            measured.append((used.sum(), ours, theirs, gap))
+    sizes, ours, theirs, gaps = np.array(measured).T
+    columns = {
+        "sample sets": len(sizes),
+        "points": f"{sizes.min():.0f} to {sizes.max():.0f}",
+        "ours, ms": f"{1e3 * ours.mean():.1f}",
+        "HiGHS, ms": f"{1e3 * theirs.mean():.1f}",
+        "ratio": f"{ours.sum() / theirs.sum():.2f}",
+        "median difference in ℓ1 norm": f"{np.nanmedian(gaps):.0e}",
+    }
+    print(markdown_table([list(columns), list(columns.values())]))
 
 
 def large() -> None:
@@ -97,10 +98,9 @@ def large() -> None:
         clock.append(time.perf_counter())
         return problem.fun(x)
 
-    result = jaxdfo.minimize(fun, problem.x0, method="l1", target=problem.target)
-    print(
-        f"SCHMVETT, n = 50: {result.nfev} evaluations, {clock[-1] - clock[0]:.0f} s. {result.message}"
-    )
+    result = jaxdfo.minimize(fun, problem.x0, method="l1", max_evals=_LARGE_BUDGET)
+    first_gap, last_gap = np.array([result.history.values[0], result.fun]) - problem.minimum
+    print(f"SCHMVETT, n = 50: f − f* falls from {first_gap:.2g} to {last_gap:.2g}\n")
     waits = np.diff(clock)
     table = [["evaluations", "median seconds for each"]]
     for first, last in ((101, 256), (256, 512), (512, len(clock))):
@@ -115,23 +115,32 @@ def _chained_rosenbrock(x: Any) -> Any:
     return (10 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum()
 
 
+def _starts_row(method: str, x0: np.ndarray) -> list[str]:
+    def solve(start: Any, jit: bool = False) -> Any:
+        return jaxdfo.minimize(_chained_rosenbrock, start, method=method, jit=jit).x
+
+    together = jax.jit(jax.vmap(solve))
+    jax.block_until_ready([together(jnp.asarray(x0)), solve(x0[0], True), solve(x0[0])])
+    mapped, found = _timed(lambda: together(jnp.asarray(x0)))
+    row = [method, f"{mapped:.2f}"]
+    for jit in (True, False):
+        seconds, alone = _timed(lambda jit=jit: [solve(start, jit) for start in x0])
+        same = np.sum(np.abs(found - np.array(alone)).max(axis=1) < 1e-3)
+        row += [f"{seconds:.2f} ({seconds / mapped:.1f}×)", str(same)]
+    return row
+
+
 def starts() -> None:
     x0 = np.random.default_rng(0).uniform(0, 2, (_STARTS, 5))
-    table = [["method", "vmap, s", "jit=True each, s", "from Python each, s", "same minimum"]]
-    for method in ("l1", "frobenius"):
-
-        def solve(start: Any, jit: bool = False, method: str = method) -> Any:
-            return jaxdfo.minimize(_chained_rosenbrock, start, method=method, jit=jit).x
-
-        together = jax.jit(jax.vmap(solve))
-        jax.block_until_ready([together(jnp.asarray(x0)), solve(x0[0], True), solve(x0[0])])
-        mapped, found = _timed(lambda together=together: together(jnp.asarray(x0)))
-        looped, _ = _timed(lambda: [solve(start, True) for start in x0])
-        hosted, expected = _timed(lambda: [solve(start) for start in x0])
-        same = np.sum(np.abs(found - np.array(expected)).max(axis=1) < 1e-3)
-        others = [f"{seconds:.2f} ({seconds / mapped:.1f}×)" for seconds in (looped, hosted)]
-        table.append([method, f"{mapped:.2f}", *others, f"{same} of {_STARTS}"])
-    print(markdown_table(table))
+    header = [
+        "method",
+        "vmap, s",
+        "jit=True each, s",
+        "same minima",
+        "from Python, s",
+        "same minima",
+    ]
+    print(markdown_table([header, _starts_row("l1", x0)]))
 
 
 if __name__ == "__main__":

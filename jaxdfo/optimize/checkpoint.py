@@ -64,12 +64,13 @@ def claimed(path: Path) -> Iterator[None]:
 def fingerprint(args: tuple) -> str:
     """A digest of the numbers and numeric arrays in `args`. Other objects cannot be compared."""
     digest = hashlib.sha256()
-    # Lists are left out, because functions use them to collect things.
-    for leaf in jax.tree.leaves(args, lambda node: isinstance(node, list)):
-        if isinstance(leaf, numbers.Real | np.ndarray | jax.Array):
-            array = np.asarray(leaf)
-            if array.dtype.kind in "biuf":
-                digest.update(array.astype("<f8").tobytes())
+    # Functions keep counts and logs in lists and dicts, so of those only a dict's arrays count.
+    for argument in args:
+        given = np.float64(argument) if isinstance(argument, numbers.Real) else None
+        leaves = jax.tree.leaves(argument, lambda node: isinstance(node, list))
+        for leaf in leaves if given is None else [np.array(given)]:
+            if isinstance(leaf, np.ndarray | jax.Array) and jnp.issubdtype(leaf.dtype, np.number):
+                digest.update(np.asarray(leaf, "<c16").tobytes())
     return f"args {digest.hexdigest()[:16]}"
 
 
@@ -151,7 +152,7 @@ def resume(stored: Stored, problem: Problem, identity: str | None) -> Run:
         expected = _named(blank)
         if _signature(expected) == _signature(stored.state):
             leaves = [jnp.asarray(stored.state[name]) for name in expected]
-            run.adopt(jax.tree.structure(blank).unflatten(leaves))
+            run.adopt(jax.tree.unflatten(jax.tree.structure(blank), leaves))
             run.log = stored.log
         else:
             for point, value in zip(stored.log.points, stored.log.values, strict=True):
@@ -180,7 +181,9 @@ def _decode(path: Path, header: dict[str, Any], arrays: dict[str, np.ndarray]) -
     problem = Problem(
         layout,
         header["method"],
-        *(arrays[name].reshape(n) for name in ("x0", "lower", "upper")),
+        arrays["x0"].reshape(n),
+        arrays["lower"].reshape(n),
+        arrays["upper"].reshape(n),
         np.reshape(radius, n) if isinstance(radius, list) else radius,
         header["noise"],
         arrays["sparsity"].reshape(n, n) if arrays["sparsity"].size else None,

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 
 from jaxdfo.kernels.branching import in_any_lane
 from jaxdfo.kernels.linalg import select
@@ -51,6 +52,7 @@ def run_compiled(problem: Problem, fun: Callable, args: tuple, history: bool) ->
     dtype = jnp.result_type(float) if traced else np.dtype(np.float64)
     kinds = dtype, closed.in_avals[0].dtype, closed.out_avals[0].dtype
     epsilon = max(layout.epsilon, *map(rounding_error, kinds))
+    problem.require_memory(limits.max_evals)
     machine.require_memory(
         history * limits.max_evals * (layout.size + 1) * dtype.itemsize,
         f"The history of max_evals={limits.max_evals} evaluations",
@@ -167,4 +169,17 @@ def _loop(
     return outcome, history if program.history else None
 
 
-_compiled_loop = compiled(_loop, static=1)
+_staged_loop = jax.jit(_loop, static_argnums=0)
+
+
+def _run(program: _Program, *data: Any) -> tuple[Outcome, History | None]:
+    """Under `vmap` a GPU takes the runs in step, and a CPU one after another.
+
+    In step, every run waits for the slowest. And on a CPU two batched LAPACK calls that XLA starts
+    together can deadlock, each waiting for a thread that the other holds.
+    """
+    loop = functools.partial(_staged_loop, program)
+    return (sequential_vmap(loop) if machine.on_cpu() else loop)(*data)
+
+
+_compiled_loop = compiled(_run, static=1)

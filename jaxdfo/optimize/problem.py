@@ -9,17 +9,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxdfo.kernels.trust_region import samples
 from jaxdfo.kernels.trust_region.core import usable_radius
 from jaxdfo.kernels.trust_region.method import Method, Settings
 from jaxdfo.optimize.bounds import read_bounds
 from jaxdfo.optimize.methods import METHODS
-from jaxdfo.runtime import checks
+from jaxdfo.runtime import checks, machine
 from jaxdfo.runtime.compiling import compiled
 from jaxdfo.runtime.layout import Layout
 from jaxdfo.runtime.precision import is_traced, real_array
 
 _EVALUATIONS_PER_VARIABLE = 500
 _MOST_EVALUATIONS = 2**31 - 1
+# A fit holds at least this many arrays as large as its matrix.
+_MATRIX_COPIES = 4
 
 
 class Limits(NamedTuple):
@@ -106,6 +109,17 @@ class Problem:
         movable = np.flatnonzero(self.lower < self.upper)
         return movable if len(movable) else np.arange(1)
 
+    def require_memory(self, evaluations: int) -> None:
+        """Refuse a run whose model, after that many evaluations, cannot be fitted here."""
+        n = len(self.free)
+        if self.method_name == "auto":
+            entries, remedy = (5 * n) ** 2, "fix some variables"
+        else:
+            entries = samples.capacity(n, evaluations) * int(samples.coefficients(n))
+            remedy = 'use method="auto"'
+        what = f'method="{self.method_name}" with {n} variables'
+        machine.require_memory(8 * _MATRIX_COPIES * entries, what, remedy)
+
     def settings(self, dtype: Any, epsilon: float) -> Settings:
         """Call it inside the scope that computes in `dtype`."""
         free, limits = self.free, self.limits
@@ -117,7 +131,9 @@ class Problem:
         given = not (self.radius is None or isinstance(self.radius, str))
         pattern = np.ones((self.layout.size,) * 2, bool) if self.sparsity is None else self.sparsity
         settings = Settings(
-            *(cast(vector[free]) for vector in (self.x0, self.lower, self.upper)),
+            cast(self.x0[free]),
+            cast(self.lower[free]),
+            cast(self.upper[free]),
             cast(self.radius[free] if given else np.full(len(free), math.nan)),
             cast(limits.min_radius),
             cast(limits.gtol),

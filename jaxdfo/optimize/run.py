@@ -62,6 +62,7 @@ class Run:
     """One minimisation on flat vectors, in float64. `state` is the core's."""
 
     def __init__(self, problem: Problem) -> None:
+        problem.require_memory(2 * len(problem.free) + 1)
         self.problem = problem
         self.log = Log(np.empty((0, problem.layout.size)), np.empty(0))
         self.pending: list[Asked] = []
@@ -153,7 +154,7 @@ class Run:
 
     @property
     def _planned(self) -> int:
-        return np.count_nonzero(np.asarray(self.state.queue.waiting))
+        return int(np.asarray(self.state.queue.waiting).sum())
 
     @functools.cached_property
     def _next(self) -> core.Proposal:
@@ -177,7 +178,7 @@ class Run:
             slots *= 4
         padded = np.zeros((slots, len(free)))
         padded[: len(points)] = np.reshape(points, (-1, len(free)))
-        return Pending(padded, np.arange(slots) < len(points))
+        return Pending._make([padded, np.arange(slots) < len(points)])
 
     def _pending_index(self, point: np.ndarray) -> int | None:
         if not self.pending:

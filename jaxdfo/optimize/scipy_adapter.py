@@ -1,11 +1,10 @@
 """`minimize` as a custom method of `scipy.optimize.minimize`."""
 
 import inspect
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any
-
-import numpy as np
 
 from jaxdfo.optimize.minimize import minimize
 from jaxdfo.optimize.result import Result
@@ -54,7 +53,7 @@ def scipy_method(
             "constraints cannot be honoured: jaxdfo handles only bounds. "
             'Add a penalty to the function, or use method="COBYQA"'
         )
-    keywords = {} if tol is None else {"min_radius": tol, "gtol": tol}
+    keywords: dict[str, Any] = {} if tol is None else {"min_radius": tol, "gtol": tol}
     keywords |= _translated(options)
     if disp:
         keywords.setdefault("progress", None)
@@ -91,13 +90,13 @@ def _translated(options: dict[str, Any]) -> dict[str, Any]:
         warnings.warn(
             f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=4
         )
-    if np.ndim(budget := named.get("max_evals")) == 0 and budget == np.inf:
+    if named.get("max_evals") == math.inf:
         del named["max_evals"]
     return {name: value for name, value in named.items() if name in _OURS}
 
 
 def _notifier(callback: Callable[..., Any] | None) -> Callable[[Any], Any] | None:
-    """SciPy's rule: a sole parameter named intermediate_result gets the result, any other gets x."""
+    """SciPy's rule: a sole parameter named intermediate_result gets a result; any other, x."""
     if callback is None:
         return None
     try:

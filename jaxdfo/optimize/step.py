@@ -38,8 +38,8 @@ def trust_region_step(gradient: Any, hessian: Any, radius: Any) -> Any:
         raise ValueError(f"gradient has shape {gradient.shape}: give at least one variable")
     if hessian.shape[-2:] != (n, n):
         raise ValueError(f"hessian has shape {hessian.shape}: it must end in ({n}, {n})")
-    for value in () if is_traced(radius) else np.unique(radius):
-        checks.positive("radius", value, or_zero=True)
+    for extreme in () if is_traced(radius) else (np.min, np.max):
+        checks.positive("radius", extreme(np.asarray(radius), initial=0), or_zero=True)
     problem = Batched("gradient", gradient, 1), Batched("hessian", hessian, 2)
     batch_shape([*problem, Batched("radius", radius, 0)])
     precision = Precision.of(gradient, hessian, radius)

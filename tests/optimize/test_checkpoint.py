@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -126,6 +127,16 @@ def test_the_checkpoint_of_another_problem_is_refused_and_left_alone(path, chang
     with pytest.raises(ValueError, match=f"another problem: .*{reason}"):
         minimize(pytest.fail, **options | changed)
     assert path.read_bytes() == content
+
+
+def test_a_counter_or_a_random_key_in_args_does_not_prevent_resuming(path):
+    def fun(x, key, counts):
+        counts["calls"] += 1
+        return bowl(x)
+
+    args = jax.random.key(0), {"calls": 0}
+    minimize(fun, [0, 0], args, checkpoint=path, max_evals=3)
+    assert minimize(fun, [0, 0], args, checkpoint=path).nfev == args[1]["calls"]
 
 
 def test_damage_anywhere_is_refused_or_harmless(path):

@@ -7,6 +7,7 @@ import pytest
 
 import jaxdfo
 from jaxdfo.kernels.trust_region.method import Status
+from jaxdfo.optimize import compiled_loop
 from jaxdfo.optimize.methods import METHODS
 from tests.optimize.functions import bowl, valley
 
@@ -38,8 +39,17 @@ def test_one_compilation_serves_new_starts_data_and_limits(compilations):
     np.testing.assert_allclose(bounded.x, [0.5, 0.25], atol=1e-3)
 
 
-@pytest.mark.parametrize("method", METHODS)
-def test_each_lane_of_a_batch_has_its_own_problem_and_its_own_end(method):
+@pytest.fixture
+def in_step(monkeypatch):
+    """Batch the runs as on a GPU."""
+    monkeypatch.setattr(compiled_loop, "sequential_vmap", lambda loop: loop)
+
+
+@pytest.mark.parametrize(("method", "as_on_a_gpu"), [("auto", 0), ("l1", 0), ("frobenius", 1)])
+def test_each_lane_of_a_batch_has_its_own_problem_and_its_own_end(method, as_on_a_gpu, request):
+    if as_on_a_gpu:
+        request.getfixturevalue("in_step")
+
     def solve(x0, shift, target):
         return minimize(lambda x: valley(x - shift), x0, method=method, target=target)
 
@@ -96,8 +106,8 @@ def test_a_function_with_several_values_is_refused():
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_the_optimiser_lowers_for_cuda(method):
-    solve = jax.jit(lambda x0: minimize(valley, x0, method=method).x)
-    exported = jax.export.export(solve, platforms=["cuda"])(jnp.zeros(2))
+def test_a_batch_of_runs_lowers_for_cuda(method, in_step):
+    solve = jax.jit(jax.vmap(lambda x0: minimize(lambda x: valley(x), x0, method=method).x))
+    exported = jax.export.export(solve, platforms=["cuda"])(jnp.zeros((3, 2)))
     assert "cusolver" in exported.mlir_module()
     assert "lapack" not in exported.mlir_module()

@@ -143,6 +143,12 @@ def test_a_pattern_comes_from_a_matrix_a_model_or_a_result():
         np.testing.assert_array_equal(problem.sparsity, expected)
 
 
+@pytest.mark.parametrize("method", ["auto", "l1"])
+def test_a_problem_too_large_for_memory_is_refused_at_once(method):
+    with pytest.raises(ValueError, match=r"200000 variables needs about .* GB"):
+        minimize(pytest.fail, np.zeros(200_000), method=method)
+
+
 def test_every_status_has_a_message():
     assert set(MESSAGES) == set(Status)
 
