@@ -15,7 +15,6 @@ from jaxdfo.kernels.trust_region.method import Method, Settings
 from jaxdfo.optimize.bounds import read_bounds
 from jaxdfo.optimize.methods import METHODS
 from jaxdfo.runtime import checks, machine
-from jaxdfo.runtime.compiling import compiled
 from jaxdfo.runtime.layout import Layout
 from jaxdfo.runtime.precision import is_traced, real_array
 
@@ -162,7 +161,8 @@ def _complete(method: Method, settings: Settings) -> Settings:
     return settings._replace(radius=usable_radius(radius, settings.x0, settings.epsilon))
 
 
-_with_radius = compiled(_complete, static=1)
+# A plain jit, because under the caller's own it may be given no tracer at all.
+_with_radius = jax.jit(_complete, static_argnums=0)
 
 
 def _size(name: str, value: Any) -> Any:

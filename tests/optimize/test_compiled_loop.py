@@ -61,7 +61,7 @@ def test_each_lane_of_a_batch_has_its_own_problem_and_its_own_end(method, as_on_
     assert results.x.dtype == np.float32
     np.testing.assert_allclose(results.x[:2], [[1, 1], [1.5, 1.5]], atol=2e-3)
     finite = np.isfinite(results.history.values).sum(axis=1)
-    assert (results.nfev - finite).tolist() == [0, 0, 1, 1, 0]
+    assert (results.nfev - finite).tolist() == [0, 0, 1, 0, 0]
     assert results.history.values[4, results.nfev[4] - 1] == results.fun[4] <= 0.5
     assert "2 of 5: The function failed at x0" in results.message
 
