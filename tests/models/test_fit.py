@@ -150,6 +150,15 @@ def test_two_levels_leave_a_square_out_of_the_model():
     assert "three different" in fit(points, ROUGH, basis="canonical", free_diagonal=True).message
 
 
+@given(st.integers(0, 10**6))
+def test_a_two_level_design_gets_no_curvature_from_rounding(seed):
+    points = np.random.default_rng(seed).choice([-1.0, 1.0], (P, N))
+    best = highs_l1(jaxdfo.psi_matrix(points), planted(points), N + 1)[: -N - 1]
+    hessian = fit(points, planted(points)).model.hessian
+    assert not np.diag(hessian).any()
+    assert np.abs(coefficients(hessian, "psi")).sum() == pytest.approx(np.abs(best).sum())
+
+
 def test_nan_spoils_only_its_own_problem_of_a_batch():
     values = np.stack([VALUES, VALUES, 2 * VALUES])
     values[1, 3] = np.nan

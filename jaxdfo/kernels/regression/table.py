@@ -91,6 +91,8 @@ class TableFitter:
         matrix = self.terms.matrix(scaled) * used[:, None]
         penalised, free_columns = jnp.split(matrix, [self.terms.penalised], axis=1)
         negligible = 4 * blur * (len(points) ** 0.5 + self.terms.size**0.5)
+        # Removing the free terms leaves rounding error where a column lay wholly in their range.
+        negligible += 16 * jnp.finfo(matrix.dtype).eps * norm(matrix)
         free = Spectrum.of(free_columns, negligible)
         reduced = Spectrum.of(free.remove(penalised), negligible)
         degenerate = free.rank < self.terms.free
