@@ -47,7 +47,7 @@ def dask() -> list[list]:
     grid = "--n 30 --samples 60:330:30 --sparsity 15,30,60 --trials"
     with tempfile.TemporaryDirectory() as folder:
         command(f"{grid} 1", folder)
-        seconds = [command(f"{grid} 2500 --workers {k}", folder, k)[0] for k in (1, 2)]
+        seconds = [command(f"{grid} 4000 --workers {k}", folder, k)[0] for k in (1, 2)]
     rows = [[k, f"{s:.0f}", f"{seconds[0] / s:.2f}×"] for k, s in enumerate(seconds, start=1)]
     return [["workers", "seconds", "speed"], *rows]
 
