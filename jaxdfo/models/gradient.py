@@ -68,10 +68,12 @@ def value_and_grad(fun: Callable, *, samples: int, radius: Any = None) -> Callab
         if not hasattr(key, "dtype"):
             raise TypeError(f"key={key!r} is not a JAX key: pass jax.random.key(seed)")
         layout = Layout.of(x, "x")
-        n, traced = layout.size, is_traced(x, key, args, radius)
+        n = layout.size
         needed = working_bytes(samples, Terms(n, 1))
         machine.require_memory(needed, f"samples={samples} with n={n}", "use fewer")
         directions = jax.random.uniform(key, (samples, n), jnp.float32, -1, 1)
+        # Under jit the directions are traced even if only the function's own data is.
+        traced = is_traced(x, directions, args, radius)
         widths = None if radius is None else flat_radius(radius, layout)
         sample = _sample_traced if traced else _sample_on_host
         data = sample(fun, layout, layout.flatten(x, "x"), args, directions, widths)

@@ -54,6 +54,13 @@ def test_numpy_code_and_a_dense_gradient_work_under_jit_and_vmap(samples):
     np.testing.assert_allclose(gradients["b"], 1, atol=0.05)
 
 
+def test_under_jit_only_the_data_of_the_function_need_be_traced():
+    def gradient(slope):
+        return value_and_grad(lambda x: slope @ x, samples=8)(np.ones(3), KEY)[1]
+
+    np.testing.assert_allclose(jax.jit(gradient)(jnp.arange(3.0)), [0, 1, 2], atol=0.01)
+
+
 def test_optax_trains_a_function_whose_derivative_is_zero_everywhere():
     def staircase(x):
         return jnp.sum((jnp.round(200 * x[ACTIVE]) / 200 - 2) ** 2)
