@@ -9,6 +9,8 @@ from jaxdfo.runtime.figures import axes_or_new, literal
 
 # Positive values that span less than this factor are clearer on a linear axis.
 _LOG_SPAN = 30
+# On a linear axis, values this many times the usual range above the rest are cut off.
+_WILD = 3
 
 
 def plot_convergence(values: np.ndarray, ax: Any, minimum: float | None, label: str | None) -> Any:
@@ -26,15 +28,15 @@ def plot_convergence(values: np.ndarray, ax: Any, minimum: float | None, label: 
         shown = meaning if label is None else None
         ax.plot(places, levels, marker, color=line.get_color(), label=shown, **style)
 
-    mark(counts, heights, ".", "evaluation", alpha=0.3, markersize=4, markeredgewidth=0)
+    mark(counts, heights, ".", "evaluation", alpha=0.3, markersize=6, markeredgewidth=0)
     if failed.any():
         along_the_top = {"transform": ax.get_xaxis_transform(), "markersize": 4}
         mark(counts[failed], np.full(failed.sum(), 0.98), "x", "failed", **along_the_top)
     _choose_scale(ax, heights[~failed], signed=minimum is None)
     ax.set(xlabel="evaluations", ylabel="value" if minimum is None else "value − minimum")
-    ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
+    ax.xaxis.set_major_locator(ticker.MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
     ax.grid(alpha=0.25)
-    ax.legend(loc="upper right", bbox_to_anchor=(1, 0.96))
+    ax.legend(loc="lower left" if ax.get_yscale() == "log" else "center right")
     return ax
 
 
@@ -43,9 +45,8 @@ def _choose_scale(ax: Any, heights: np.ndarray, signed: bool) -> None:
     if len(positive) == 0:
         return
     if signed and heights.min() < 0:
-        # A few wild trial points would otherwise flatten everything else.
         low, high = heights.min(), max(heights[0], np.quantile(heights, 0.9))
-        if heights.max() - low > _LOG_SPAN * (high - low) > 0:
+        if heights.max() - low > _WILD * (high - low) > 0:
             ax.set_ylim(low - (high - low) / 20, high + (high - low) / 2)
     elif not signed or positive.max() / _LOG_SPAN > positive.min():
         ax.set_yscale("log")
