@@ -88,3 +88,12 @@ def problem_set(name: str, untouched: bool) -> list[Problem]:
 def peer_values(peer: str, problem: Problem) -> np.ndarray:
     run = problem.fun, problem.x0, problem.budget, problem.bounds, problem.target
     return cached(f"{peer}/{problem.name}", lambda: record(PEERS[peer], *run))
+
+
+def shuffled(problem: Problem) -> Problem:
+    """The same problem with its variables in a random order, which hides bands and repeats."""
+    order = np.random.default_rng(0).permutation(len(problem.x0))
+    back, fun = np.argsort(order), problem.fun
+    return problem._replace(
+        name=f"{problem.name}-shuffled", fun=lambda x: fun(x[back]), x0=problem.x0[order]
+    )

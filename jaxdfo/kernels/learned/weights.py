@@ -31,7 +31,7 @@ _REPEAT = 0.1
 _BLOCK_REPEAT = 0.01
 _DENSE = 0.01
 _MISFIT = 1e-6
-_OUTSIDE_PATTERN = 1e-6
+_OUTSIDE_PATTERN = 1e-9
 
 # Each factor has a gamma prior, given as (degrees of freedom, typical value). A low typical
 # value favours sparsity, and few degrees of freedom let the data decide sooner.
@@ -67,13 +67,13 @@ class Evidence(NamedTuple):
 
 
 def first_weights(n: int, has_pattern: Array, dtype: jnp.dtype) -> Weights:
-    pair = jnp.where(has_pattern, 1.0, _PAIR)
     shares = [
         *[1.0] * len(SINGLES),
-        *[pair] * len(PAIRS + RIDGES),
-        *[pair * _TRIPLE / _PAIR] * len(TRIPLES),
+        *[jnp.where(has_pattern, 2 * _PAIR, _PAIR)] * len(PAIRS + RIDGES),
+        *[jnp.where(has_pattern, 2 * _PAIR, _TRIPLE)] * len(TRIPLES),
         *[_REPEAT if period == 1 else _BLOCK_REPEAT for period in repeats.CLASS_PERIODS],
-        *[jnp.where(has_pattern, _OUTSIDE_PATTERN, _DENSE)] * len(dense.CLASS_DEGREES),
+        # Only the quadratic dense kernel would contradict a pattern of the Hessian at the centre.
+        *[jnp.where(has_pattern & (d == 2), _OUTSIDE_PATTERN, _DENSE) for d in dense.CLASS_DEGREES],
     ]
     degrees = jnp.array(DEGREES, dtype)
     levels = jnp.log(jnp.array(shares, dtype) * jnp.where(degrees > 2, _HIGHER, 1))
