@@ -11,10 +11,10 @@ from jaxdfo.kernels.basis import BASES
 from jaxdfo.kernels.models import MODELS
 from jaxdfo.kernels.regression.table import Fitted, Observations, Sites, Status, TableFitter
 from jaxdfo.kernels.regression.terms import Terms
-from jaxdfo.models.mapping import solve_in_turn
 from jaxdfo.models.quadratic import Quadratic, per_variable
 from jaxdfo.runtime import checks
 from jaxdfo.runtime.batch import Batched, solve_batch
+from jaxdfo.runtime.mapping import solve_in_turn
 from jaxdfo.runtime.messages import describe
 from jaxdfo.runtime.objective import rounding_error
 from jaxdfo.runtime.precision import Precision, is_traced, real_array

@@ -10,7 +10,6 @@ from jax import Array, lax
 
 from jaxdfo.kernels.regression.cube import fit_cube
 from jaxdfo.kernels.regression.terms import Terms
-from jaxdfo.models.mapping import solve_in_turn
 from jaxdfo.models.quadratic import per_variable
 from jaxdfo.models.radius import flat_radius
 from jaxdfo.models.sampling import hidden_epsilon
@@ -18,6 +17,7 @@ from jaxdfo.models.schedule import working_bytes
 from jaxdfo.runtime import checks, machine
 from jaxdfo.runtime.compiling import compiled
 from jaxdfo.runtime.layout import Layout
+from jaxdfo.runtime.mapping import solve_in_turn
 from jaxdfo.runtime.objective import (
     Objective,
     check_function,

@@ -19,6 +19,7 @@ from jaxdfo.recovery.arguments import check_matrix, check_weights, column_weight
 from jaxdfo.runtime import checks
 from jaxdfo.runtime.batch import Batched, batch_shape, solve_batch
 from jaxdfo.runtime.compiling import compiled
+from jaxdfo.runtime.mapping import solve_in_turn
 from jaxdfo.runtime.messages import describe
 from jaxdfo.runtime.precision import Precision, real_array
 
@@ -77,17 +78,19 @@ def certify(A: Any, x: Any, *, free: int = 0, weights: Any = None) -> Verdict:
     x, weights = real_array("x", x), check_weights(weights, q - free)
     checks.last_axis("x", x, q, "one for each column of A")
     precision = Precision.of(A, x, weights)
+    solver = _MatrixCertifier(min(p + 1, q), precision.dtype.name)
+    sizes: dict[str, Any] = {"working_bytes": 8 * p * (5 * q + 6 * p), "traced": precision.traced}
+
+    def solve(A: Any, weights: Any, x: Any) -> Proof:
+        matrix, problem = (Batched("A", A, 2), Batched("weights", weights, 1)), Batched("x", x, 1)
+        proof = solve_batch(solver, matrix, problem, **sizes)
+        if precision.traced or proof.decided.all():
+            return proof
+        return _settle_stragglers(proof, *matrix, problem)
+
     with precision.scope():
         weights = column_weights(weights, free, precision)
-        matrix = Batched("A", precision.cast(A), 2), Batched("weights", weights, 1)
-        problem = Batched("x", precision.cast(x), 1)
-        solver = _MatrixCertifier(min(p + 1, q), precision.dtype.name)
-        working_bytes = 8 * p * (5 * q + 6 * p)
-        proof = solve_batch(
-            solver, matrix, problem, working_bytes=working_bytes, traced=precision.traced
-        )
-        if not precision.traced and not proof.decided.all():
-            proof = _settle_stragglers(proof, *matrix, problem)
+        proof = solve_in_turn(solve, precision.cast(A), weights, precision.cast(x))
     return precision.restore(Verdict(*proof))
 
 
