@@ -28,6 +28,13 @@ def test_the_papers_methods_start_on_the_axes_and_double_a_radius_that_predicts_
     np.testing.assert_allclose(np.linalg.norm(points[5:8], axis=1), [19, 17, 13], atol=1e-9)
 
 
+def test_a_variable_that_the_first_model_leaves_still_is_not_frozen():
+    def fun(x):  # equal at x[0] = ±1, but sloping at 0
+        return x[0] ** 2 + np.sin(np.pi * x[0]) / 10 + np.abs(x[1] - 0.3) ** 1.5
+
+    assert minimize(fun, [0, 0]).x[0] == pytest.approx(-0.14177, abs=1e-3)
+
+
 def test_args_reach_the_function():
     assert minimize(lambda x, c, s: bowl(x - c) * len(s), [0, 0], (3, "ab")).x == pytest.approx(
         [4, 1]

@@ -30,6 +30,8 @@ _GROW = 2.0
 _PRUNE_BELOW = 1e-3
 # The slope across a bound is measured again when the steps have become this much shorter.
 _STALE = 10
+# A variable whose samples spread less than this share of the widest has moved only by rounding.
+_STILL = 1e-9
 # A Hessian entry below this share of the largest is not reported as an interaction.
 _NEGLIGIBLE = 1e-6
 
@@ -154,7 +156,7 @@ class Paper:
         useful = (promise > 0) & ~sample_sets.holds(samples, point)
         point = jnp.where(useful, point, _anywhere(memory, memory.radius, settings))
         trial = _Trial(point, jnp.where(useful, promise, jnp.inf), jnp.bool(True))
-        probe, needs_probe = _off_the_bound(memory, settings)
+        probe, needs_probe = _probe(memory, settings)
         trial = select(needs_probe, _Trial(probe, trial.promise, jnp.bool(False)), trial)
         status = jnp.where(needs_probe, jnp.int32(Status.RUNNING), _status(memory, settings))
         return memory._replace(trial=trial), trial.point, status
@@ -208,10 +210,11 @@ def _status(memory: Memory, settings: Settings) -> Array:
     )
 
 
-def _off_the_bound(memory: Memory, settings: Settings) -> tuple[Array, Array]:
-    """A point that leaves one of the iterate's bounds, and whether the model needs it.
+def _probe(memory: Memory, settings: Settings) -> tuple[Array, Array]:
+    """A point along an axis whose slope the samples cannot show, and whether there is one.
 
-    Steps along a bound say nothing of the slope across it, which decides whether to let go.
+    Steps along a bound say nothing of the slope across it. Likewise, a variable that a symmetry
+    has kept still would stay so for ever once its initial points have been dropped.
     """
     samples, center = memory.samples, memory.center
     lengths = distances(samples.points, center, settings)
@@ -221,7 +224,10 @@ def _off_the_bound(memory: Memory, settings: Settings) -> tuple[Array, Array]:
     left = (near[:, None] & (samples.points != center)).any(axis=0)
     inward = jnp.where(center == settings.lower, nearby, -nearby) * proportions(settings)
     moved = move(center, inward, settings)
-    unknown = sample_sets.on_bound(center, settings) & ~left & (moved != center)
+    offsets = jnp.abs(samples.points - center) / proportions(settings)
+    spreads = jnp.max(jnp.where(samples.used[:, None], offsets, 0), axis=0)
+    still = spreads <= _STILL * spreads.max()
+    unknown = (still | (sample_sets.on_bound(center, settings) & ~left)) & (moved != center)
     probe = jnp.where(jnp.arange(len(center)) == jnp.argmax(unknown), moved, center)
     # A probe that brought nothing, by failing, is not followed by another.
     just_probed = (memory.proposals > 1) & (probe == memory.trial.point).all()
