@@ -13,8 +13,9 @@ from jaxdfo.kernels.learned.region import Region, Trial, first_region, no_trial,
 from jaxdfo.kernels.learned.weights import Weights, first_weights
 from jaxdfo.kernels.trust_region.method import Settings
 
-# Learning doubles the time of a fit, so it waits for this many new values.
-_LEARN_EVERY = 3
+# Learning doubles the time of a fit, so it waits for one new value per this many variables.
+_LEARNING_PACE = 20
+# Rounds of learning on the initial points.
 _FIRST_FITS = 3
 # A fall of this share of the local depth is no progress. It ends the crawl to a singular minimum.
 _SLIGHT = 1e-13
@@ -28,6 +29,7 @@ class Memory(NamedTuple):
     sensitive: Array  # the variables that the function is known to depend on
     weights: Weights
     outlook: Outlook
+    curvature: Array  # the last Hessian that rounding had not yet spoiled, in the user's units
     region: Region
     trial: Trial
     probes: Probes
@@ -50,6 +52,7 @@ def empty_memory(settings: Settings, slots: int) -> Memory:
         jnp.zeros(len(x0), bool),
         first_weights(len(x0), settings.has_sparsity, x0.dtype),
         no_outlook(x0, settings.radius),
+        jnp.zeros((len(x0), len(x0)), x0.dtype),
         first_region(x0, _FIRST_RADIUS),
         no_trial(x0),
         no_probes(x0),
@@ -107,7 +110,7 @@ def refitted(memory: Memory, settings: Settings, wanted: Array) -> Memory:
     frame, sensitive = lax.cond(
         first, lambda: _calibration(memory, settings), lambda: (memory.frame, memory.sensitive)
     )
-    relearn = first | (memory.unlearned >= _LEARN_EVERY)
+    relearn = first | (memory.unlearned * _LEARNING_PACE >= len(settings.x0))
     change = scaling.drift(memory.outlook.hessian, sensitive) * wanted
     frame = frame._replace(scales=scaling.rescaled(frame.scales, settings.radius, change))
 
@@ -126,7 +129,10 @@ def refitted(memory: Memory, settings: Settings, wanted: Array) -> Memory:
 
     rounds = jnp.where(first, _FIRST_FITS, wanted)
     outlook, weights = lax.fori_loop(0, rounds, again, (memory.outlook, memory.weights))
+    spaced = outlook.nearest > jnp.cbrt(settings.epsilon) * travelled(memory, settings)
+    curvature = outlook.hessian / outlook.scales / outlook.scales[:, None]
     return memory._replace(
+        curvature=jnp.where(spaced | first, curvature, memory.curvature),
         frame=frame,
         sensitive=sensitive,
         outlook=outlook,

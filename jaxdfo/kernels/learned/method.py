@@ -107,14 +107,15 @@ class Learned:
 
     def report(self, memory: Memory, settings: Settings) -> Report:
         outlook = memory.outlook
-        sizes = jnp.sqrt(jnp.abs(jnp.diag(outlook.hessian)))
+        entries = jnp.abs(memory.curvature * outlook.scales * outlook.scales[:, None])
+        sizes = jnp.sqrt(jnp.diag(entries))
         sizes = jnp.maximum(sizes, _INTERACTION * sizes.max())
         return Report(
             outlook.center,
             outlook.value,
             outlook.gradient / outlook.scales,
-            outlook.hessian / outlook.scales / outlook.scales[:, None],
-            jnp.abs(outlook.hessian) > _INTERACTION * jnp.outer(sizes, sizes),
+            memory.curvature,
+            entries > _INTERACTION * jnp.outer(sizes, sizes),
         )
 
 

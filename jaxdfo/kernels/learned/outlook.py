@@ -14,6 +14,8 @@ from jaxdfo.kernels.linalg import or_one, select
 from jaxdfo.kernels.trust_region.method import Settings
 from jaxdfo.kernels.trust_region.subproblem import box_step, model_change
 
+# A value this many times further above the best than the nearer ones is a penalty for an
+# invalid point, and would drown the rest.
 _PENALTY = 1e16
 
 
@@ -36,12 +38,15 @@ class Outlook(NamedTuple):
     decrease: Array  # that the model expects of the step
     gain: Array  # the same, but from the sample that the model rates best, which noise can hide
     doubt: Array  # (n, n): the covariance of the gradient, up to a factor
+    nearest: Array  # the distance to the nearest other sample
     sound: Array  # false if the fit broke down, when the rest is stale
 
 
 def no_outlook(x0: Array, scales: Array) -> Outlook:
     zero, zeros, axes = jnp.zeros((), x0.dtype), jnp.zeros_like(x0), jnp.diag(jnp.ones_like(x0))
-    return Outlook(x0, scales, zero, zeros, 0 * axes, zeros, zero, zero, axes, jnp.bool_(True))
+    return Outlook(
+        x0, scales, zero, zeros, 0 * axes, zeros, zero, zero, axes, zero, jnp.bool_(True)
+    )
 
 
 def room(center: Array, scales: Array, settings: Settings) -> tuple[Array, Array]:
@@ -52,7 +57,6 @@ def room(center: Array, scales: Array, settings: Settings) -> tuple[Array, Array
 def _samples(archive: Archive, frame: Frame, settings: Settings, noise: Array) -> Samples:
     center, lowest = archive.best
     values = (archive.values - lowest) / frame.unit
-    # A value that dwarfs the rest is a penalty for an invalid point, and would drown them.
     used = values / _PENALTY < quantile(values, (values > 0) & jnp.isfinite(values), 0.25)
     offsets = jnp.where(used[:, None], (archive.points - center) / frame.scales, 0)
     order = jnp.argsort(jnp.where(used, jnp.sum(offsets**2, axis=1), jnp.inf))
@@ -104,6 +108,7 @@ def survey(
         decrease * frame.unit,
         (decrease - jnp.maximum(lead, 0)) * frame.unit,
         doubt @ doubt.T,
+        jnp.where(samples.used[1], jnp.linalg.norm(samples.offsets[1]), jnp.inf),
         jnp.bool_(True),
     )
     parts = outlook.gradient, outlook.hessian, outlook.doubt, step, model.weights.own

@@ -20,9 +20,11 @@ _SIGNAL = 40.0
 _FALL = 5.0
 _RESOLVED = (12.0, 3e3)
 _STRIDE = 10.0
-# From one round to the next, a rise grows 100 times at a smooth minimum and 10 times at a kink.
-_SMOOTH_GROWTH = 30.0
-_KINK_GROWTH = (7.0, 14.0)
+# From one round to the next, a rise grows 100 times at a smooth minimum, or more at a flat one.
+# It grows 10 times at a kink, 3 times at a cusp, and without limit at a cliff.
+_SMOOTH_GROWTH = (30.0, 1e9)
+_KINK_GROWTH = (2.5, 14.0)
+_KINKED_ROUNDS = 3
 
 
 class Probes(NamedTuple):
@@ -158,9 +160,13 @@ def largest_change(probes: Probes) -> Array:
     return jnp.where(counted, jnp.abs(probes.rises), 0).max()
 
 
+def _grew(rises: Array, earlier: Array, growth: tuple[float, float]) -> Array:
+    return (rises > growth[0] * earlier) & (rises < growth[1] * earlier)
+
+
 def _kinks(probes: Probes, noise: Array) -> Array:
     low, high = _extremes(probes)
-    linear = (high > _KINK_GROWTH[0] * probes.earlier) & (high < _KINK_GROWTH[1] * probes.earlier)
+    linear = _grew(high, probes.earlier, _KINK_GROWTH)
     return jnp.where(linear & (low >= 0) & (high > _RESOLVED[1] * noise), probes.kinks + 1, 0)
 
 
@@ -171,10 +177,9 @@ def passed(probes: Probes, noise: Array) -> Array:
     two_sided = jnp.isfinite(probes.rises.reshape(2, -1)).all(axis=0)
     clear = high >= _RESOLVED[0] * noise
     small = high <= _RESOLVED[1] * noise
-    curved = (probes.earlier > 0) & (high > _SMOOTH_GROWTH * probes.earlier)
-    bracketed = two_sided & (
-        (clear & (high > 0) & (small | curved)) | (probes.lengths >= probes.longest)
-    )
+    curved = _grew(high, probes.earlier, _SMOOTH_GROWTH)
+    level = small & (probes.lengths >= probes.longest)
+    bracketed = two_sided & ((clear & (high > 0) & (small | curved)) | level)
     pressed = probes.held & clear & (high > 0)
     return probes.passed | (no_fall & (_foreseen(high, probes.expected) | bracketed | pressed))
 
@@ -182,5 +187,6 @@ def passed(probes: Probes, noise: Array) -> Array:
 def have_failed(probes: Probes, noise: Array) -> Array:
     """Whether longer probes could no longer pass."""
     return jnp.any(
-        ~passed(probes, noise) & ((probes.lengths >= probes.longest) | (_kinks(probes, noise) >= 2))
+        ~passed(probes, noise)
+        & ((probes.lengths >= probes.longest) | (_kinks(probes, noise) >= _KINKED_ROUNDS))
     )

@@ -16,6 +16,7 @@ from jaxdfo.kernels.linalg import or_one
 _TOLERATED = math.log(100)
 # The share of a remaining imbalance that each model corrects.
 _RATE = 0.1
+# One side of x0 has a cliff if the function changes this many times more than on the other.
 _CLIFF = 1e8
 
 

@@ -41,9 +41,11 @@ _GROUP = (0.1, 0.02)
 _OWN = (1.0, 0.7)
 # A class that explains nothing keeps this many degrees of freedom, so that it can come back.
 _RESERVE = 0.02
-_SUPPORTED = 0.4
 _CLASS_INERTIA = 0.05
-_OVERSHOOT = 1.4
+# With this many, the data have a say in its size.
+_SUPPORTED = 0.4
+# MacKay's update is slow to converge, so each is lengthened; much more, and it oscillates.
+_OVERSHOOT = 1.2
 _LARGEST_CHANGE = math.log(10)
 _LIMIT = 300.0
 

@@ -1,0 +1,202 @@
+"""What `method="auto"` does beyond the contract of every method. It runs at n = 2 and n = 10."""
+
+import numpy as np
+import pytest
+import scipy.optimize
+from scipy.optimize import rosen
+
+from jaxdfo import Optimizer, minimize
+from jaxdfo.kernels.trust_region.method import Status
+
+START = np.array([-1.2, 1.0])
+N = 10
+RANDOM = np.random.default_rng(0)
+GOAL, STIFFNESS = RANDOM.uniform(-1, 1, N), RANDOM.uniform(1, 4, N)
+# A path through the variables in no particular order.
+PATH = RANDOM.permutation(N)
+LEFT, RIGHT = PATH[:-1], PATH[1:]
+PATTERN = np.eye(N, dtype=bool)
+PATTERN[LEFT, RIGHT] = PATTERN[RIGHT, LEFT] = True
+
+
+def network(x):
+    """Not a polynomial, and with no two terms alike. Its minimum is 0, at GOAL."""
+    d = x - GOAL
+    links = STIFFNESS[1:] * (np.cosh(d[LEFT] - 0.7 * d[RIGHT]) - 1)
+    return links.sum() + 0.2 * np.sum(np.exp(d) - 1 - d)
+
+
+def cost(fun, x0=None, **options):
+    result = minimize(fun, np.zeros(N) if x0 is None else x0, target=1e-6, **options)
+    assert result.status == Status.TARGET
+    return result.nfev
+
+
+def noisy(fun, deviation):
+    random = np.random.default_rng(1)
+    return lambda x: fun(x) + deviation * random.normal()
+
+
+def test_it_needs_far_fewer_evaluations_than_cobyqa():
+    peer = scipy.optimize.minimize(
+        network, np.zeros(N), method="COBYQA", options={"f_target": 1e-6}
+    )
+    assert peer.fun <= 1e-6
+    assert cost(network) < 0.6 * peer.nfev
+
+
+def test_it_finds_which_variables_interact():
+    result = minimize(network, np.zeros(N))
+    assert result.status == Status.CONVERGED
+    np.testing.assert_allclose(result.x, GOAL, atol=1e-6)
+    off_diagonal = ~np.eye(N, dtype=bool)
+    np.testing.assert_array_equal(result.interactions & off_diagonal, PATTERN & off_diagonal)
+
+
+def test_the_true_pattern_saves_evaluations():
+    assert cost(network, sparsity=PATTERN) < cost(network)
+
+
+@pytest.mark.parametrize("pattern", [np.eye(N), ~PATTERN], ids=["diagonal", "opposite"])
+def test_a_wrong_pattern_is_widened(pattern):
+    result = minimize(network, np.zeros(N), sparsity=pattern)
+    assert result.success
+    assert result.nfev < 400
+    np.testing.assert_allclose(result.x, GOAL, atol=1e-6)
+    assert result.interactions[PATTERN].all()
+
+
+def test_a_dense_function_is_solved_although_it_was_said_to_be_separable():
+    matrix = np.random.default_rng(2).normal(size=(2 * N, N))
+    assert cost(lambda x: np.sum((matrix @ (x - GOAL)) ** 2), sparsity=np.eye(N)) < 250
+
+
+def test_a_pair_that_starts_to_interact_late_is_noticed():
+    def fun(x):
+        d = x - 3
+        return d @ d + 1.8 * d[0] * d[5] * np.exp(-(d @ d) / 4)
+
+    result = minimize(fun, np.zeros(N))
+    np.testing.assert_allclose(result.x, 3, atol=1e-6)
+    assert result.interactions[0, 5]
+
+
+def test_one_law_along_a_chain_is_learned_faster_than_the_same_terms_shuffled():
+    assert cost(rosen, np.zeros(N)) < 0.7 * cost(lambda x: rosen(x[PATH]))
+
+
+def test_batches_of_eight_need_under_a_third_of_the_rounds():
+    assert cost(network, batch_size=8) / 8 < cost(network) / 3
+
+
+def test_a_batch_has_distinct_points_within_the_bounds_until_the_end():
+    optimizer = Optimizer(np.zeros(N), bounds=[(-0.5, 0.5)] * N)
+    while not optimizer.done:
+        points = optimizer.ask(14)
+        assert len(np.unique(points, axis=0)) == len(points)
+        assert np.abs(points).max() <= 0.5
+        optimizer.tell(points, [network(point) for point in points])
+    peer = scipy.optimize.minimize(network, np.zeros(N), bounds=[(-0.5, 0.5)] * N, tol=1e-14)
+    assert optimizer.result().success
+    assert optimizer.result().fun == pytest.approx(peer.fun, abs=1e-9)
+
+
+def test_stated_noise_is_averaged_away_and_named_as_the_reason_to_stop():
+    result = minimize(noisy(network, 1e-4), np.zeros(N), noise=1e-4)
+    assert result.status == Status.NOISE
+    assert result.success
+    assert network(result.x) < 1e-4
+    assert result.nfev < 400
+
+
+def test_noise_that_nobody_stated_is_not_called_convergence():
+    result = minimize(noisy(rosen, 1e-5), START)
+    assert result.status != Status.CONVERGED
+    assert rosen(result.x) < 1e-4
+
+
+def test_values_with_six_digits_are_followed_to_the_last():
+    result = minimize(lambda x: float(f"{1 + rosen(x):.6g}"), START)
+    assert result.success
+    assert result.fun == 1
+
+
+@pytest.mark.parametrize("factor", [1e-8, 1e8, 1e-100, 1e100])
+def test_the_units_of_the_function_do_not_matter(factor):
+    plain, scaled = minimize(rosen, START), minimize(lambda x: factor * rosen(x), START)
+    assert scaled.success
+    np.testing.assert_allclose(scaled.x, 1, atol=1e-7)
+    assert scaled.nfev == pytest.approx(plain.nfev, rel=0.25)
+
+
+@pytest.mark.parametrize("units", [[2e8, 2e8], [1e-6, 1e6], [1e-8, 1e-8], [1, 1e5]])
+@pytest.mark.parametrize("told", [False, True], ids=["default radius", "radius given"])
+def test_the_units_of_the_variables_do_not_matter(units, told):
+    result = minimize(lambda x: rosen(x / units), START * units, radius=units if told else None)
+    assert result.success
+    np.testing.assert_allclose(result.x / units, 1, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("fun", "x0", "expected"),
+    [
+        (lambda x: rosen(x - 2e8), START + 2e8, [2e8 + 1, 2e8 + 1]),
+        (lambda x: np.sum((x - 2e8) ** 2), [0, 0], [2e8, 2e8]),
+        (lambda x: np.sum((x * [1e3, 1e-3] - 1) ** 2), [0, 0], [1e-3, 1e3]),
+    ],
+    ids=["small features far out", "a long way", "sizes that x0 hides"],
+)
+def test_x0_may_mislead_about_the_scale(fun, x0, expected):
+    result = minimize(fun, x0)
+    assert result.success
+    np.testing.assert_allclose(result.x, expected, rtol=1e-11, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("fun", "lowest"),
+    [
+        (lambda x: np.sum((x**2 - 1) ** 2), 0),
+        (lambda x: np.sum((x**2 - 0.01) ** 2), 0),
+        (lambda x: x[0] * x[1] + np.sum(x**4), -0.125),
+    ],
+    ids=["maximum", "small maximum", "saddle that the axes hide"],
+)
+def test_it_leaves_a_stationary_point_that_is_no_minimum(fun, lowest):
+    result = minimize(fun, [0, 0])
+    assert result.success
+    assert result.fun == pytest.approx(lowest, abs=1e-12)
+
+
+@pytest.mark.parametrize(
+    "fun",
+    [
+        lambda x: 10 * abs(x[1] - x[0] ** 2) + (x[0] - 1) ** 2,
+        lambda x: 100 * np.sqrt(abs(x[1] - x[0] ** 2)) + abs(x[0] - 1),
+        lambda x: 1e30 if x[1] < 0.3 or x[0] > 1.01 else rosen(x),
+        lambda x: np.nan if x.sum() > 0 else rosen(x),
+    ],
+    ids=["kinked valley", "cusp", "penalty", "failures"],
+)
+def test_a_stall_is_never_a_success(fun):
+    """Each function's smooth local minima, if it has any, have the value 0."""
+    result = minimize(fun, START, max_evals=500)
+    assert result.fun < 1e-6 or not result.success
+
+
+def test_it_slides_along_a_limit_that_only_failures_reveal():
+    result = minimize(lambda x: np.nan if x[0] > 0.5 else rosen(x), START)
+    np.testing.assert_allclose(result.x, [0.5, 0.25], atol=1e-3)
+
+
+def test_a_singular_minimum_ends_the_run():
+    result = minimize(lambda x: (x[0] + 10 * x[1]) ** 2 + (x[0] - x[1]) ** 4, [3, -1])
+    assert result.success
+    assert result.fun < 1e-14
+
+
+@pytest.mark.parametrize("option", [{"gtol": 0.1}, {"min_radius": 1e-2}])
+def test_a_looser_tolerance_stops_sooner(option):
+    loose = minimize(network, np.zeros(N), **option)
+    assert loose.success
+    assert loose.nfev < minimize(network, np.zeros(N)).nfev
+    np.testing.assert_allclose(loose.x, GOAL, atol=0.2)
