@@ -84,7 +84,10 @@ def first_round(
     curvatures = jnp.abs(jnp.sum(axes @ outlook.hessian * axes, axis=1))
     slopes = jnp.where(held, jnp.abs(axes @ outlook.gradient), 0)
     lengths = jnp.minimum(jnp.sqrt(2 * _SIGNAL * noise / curvatures), _SIGNAL * noise / slopes)
-    lengths = jnp.where(jnp.isnan(lengths), (curvatures == 0) & (slopes == 0), lengths)
+    # Values with few digits look flat close up, so a low curvature alone earns no long probe.
+    local = jnp.where(noise > settings.epsilon * jnp.abs(value), 1, settings.epsilon**0.25)
+    lengths = jnp.where((curvatures == 0) & (slopes == 0), 1, jnp.minimum(lengths, local))
+    lengths = jnp.where(jnp.isnan(lengths), 0, lengths)
     lengths = jnp.minimum(jnp.maximum(lengths, _STRIDE * shortest), 1)
     longest = 1 / jnp.linalg.norm(axes * jnp.minimum(outlook.scales / settings.radius, 1), axis=1)
     return no_probes(outlook.center)._replace(
