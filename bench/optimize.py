@@ -1,6 +1,6 @@
 """`jaxdfo.minimize` against other optimisers, by evaluations to within 1e-6 of the minimum.
 
-    python -m bench.optimize [counts] [problems] [options] [noise] [profiles] [time]
+    python -m bench.optimize [counts] [problems] [options] [noise] [profiles] [time] [size]
 
 Runs are kept in build/bench, those of jaxdfo under a digest of the method's source.
 """
@@ -17,6 +17,7 @@ import numpy as np
 
 import jaxdfo
 from bench.common import IMAGES, hardware, markdown_table
+from bench.optimize_functions import rosenbrock
 from bench.optimize_problems import Problem, peer_values, problem_set, shuffled, true_pattern
 from bench.optimizers import PEERS, Function, cached, cobyqa, py_bobyqa, record
 from bench.profiles import data_profile, evaluations_to, mean_ratio
@@ -163,7 +164,7 @@ def _milliseconds(run: Callable[[], int]) -> float:
 
 def timing() -> list[list[Any]]:
     """Whole runs to the target, so that the first points count as they do for a user."""
-    chosen = problem_set("sparse", True)[4:]
+    chosen = problem_set("sparse", True)[4:7]
     compiling = _milliseconds(lambda: min(_minimize(chosen[0], max_evals=45).nfev, 1)) / 1e3
     ours = _milliseconds(lambda: sum(_minimize(p).nfev for p in chosen))
     theirs = _milliseconds(
@@ -176,8 +177,33 @@ def timing() -> list[list[Any]]:
     ]
 
 
+def size() -> list[list[Any]]:
+    """Steps on a full set of points. Run it alone, since the memory is the process's peak."""
+    import resource
+
+    rows: list[list[Any]] = [["n", "ms per evaluation", "Peak memory, GB"]]
+    for n in (50, 100):
+        fun, x0 = rosenbrock(n)
+        optimizer = jaxdfo.Optimizer(x0)
+
+        def rounds(count: int, fun: Function = fun, optimizer: Any = optimizer) -> int:
+            for _ in range(count):
+                points = optimizer.ask()
+                optimizer.tell(points, [fun(point) for point in points])
+            return count
+
+        rounds(1)
+        known = x0 + np.random.default_rng(0).normal(size=(8 * n, n)) / n**0.5
+        optimizer.tell(known, [fun(point) for point in known])
+        rounds(2)
+        spent = _milliseconds(functools.partial(rounds, 15))
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+        rows.append([n, f"{spent:.0f}", f"{peak:.1f}"])
+    return rows
+
+
 def main() -> None:
-    tables = {f.__name__: f for f in (counts, problems, options, noise, profiles)} | {
+    tables = {f.__name__: f for f in (counts, problems, options, noise, profiles, size)} | {
         "time": timing
     }
     parser = argparse.ArgumentParser(description=__doc__)
