@@ -124,7 +124,8 @@ def speed(pool: Executor) -> None:
     seconds = cold_start(long)
     print(
         f"\nAt its rate on the whole grid for n = 20, HiGHS takes ten minutes for {long.size:,} "
-        f"trials. `jaxdfo sweep` takes {seconds:.1f} s from a cold start: {TEN_MINUTES / seconds:.0f}×."
+        f"trials. `jaxdfo sweep` takes {seconds:.1f} s from a cold start: "
+        f"{TEN_MINUTES / seconds:.0f}×."
     )
 
 

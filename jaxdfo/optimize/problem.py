@@ -129,6 +129,7 @@ class Problem:
 
         given = not (self.radius is None or isinstance(self.radius, str))
         pattern = np.ones((self.layout.size,) * 2, bool) if self.sparsity is None else self.sparsity
+        has_sparsity: Any = np.bool_(self.sparsity is not None)
         settings = Settings(
             cast(self.x0[free]),
             cast(self.lower[free]),
@@ -141,7 +142,7 @@ class Problem:
             cast(epsilon),
             np.array([kind.itemsize < 8 for kind in self.layout.dtypes])[free],
             pattern[np.ix_(free, free)],
-            np.bool_(self.sparsity is not None),
+            has_sparsity,
         )
         chooser = METHODS["auto"] if isinstance(self.radius, str) else self.method
         return _with_radius(chooser, settings)
