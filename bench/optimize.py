@@ -78,6 +78,8 @@ def counts() -> list[list[Any]]:
     rows: list[list[Any]] = [["Set", "Half", "Problems", *solvers]]
     for untouched, half in HALVES.items():
         for name, title in SETS.items():
+            if name == "large" and not untouched:  # nothing was tuned at n = 50
+                continue
             problems, spent = problem_set(name, untouched), costs(name, untouched)
             cells = [_summary(spent[s], problems) if s in spent else "" for s in solvers]
             rows.append([title, half, len(problems), *cells])
@@ -110,11 +112,14 @@ def options() -> list[list[Any]]:
             our_cost(p, batch_size=BATCH) / BATCH
         ),
     }
-    serial = [our_cost(problem) for problem in sparse]
-    rows: list[list[Any]] = [["Sparse, n = 20, untouched", "To the peers", "To the default"]]
+    serial = np.array([our_cost(problem) for problem in sparse])
+    rows: list[list[Any]] = [
+        ["Sparse, n = 20, untouched", "To the peers", "To the default, where both solve"]
+    ]
     for title, cost in variants.items():
-        spent = [cost(problem) for problem in sparse]
-        ratio = mean_ratio(spent, serial, [problem.budget for problem in sparse])
+        spent = np.array([cost(problem) for problem in sparse])
+        both = np.isfinite(spent + serial)
+        ratio = mean_ratio(spent[both], serial[both], np.inf)
         rows.append([title, _summary(spent, sparse), f"{ratio:.2f}"])
     return rows
 
