@@ -200,3 +200,10 @@ def test_a_looser_tolerance_stops_sooner(option):
     assert loose.success
     assert loose.nfev < minimize(network, np.zeros(N)).nfev
     np.testing.assert_allclose(loose.x, GOAL, atol=0.2)
+
+
+@pytest.mark.parametrize("x0", [[-0.3, -0.3], [1.4, 1.7]], ids=["outside", "inside"])
+def test_a_flat_floor_is_a_minimum(x0):
+    result = minimize(lambda x: np.sum(np.maximum(1 - x, 0) ** 2), x0)
+    assert result.success
+    assert result.fun < 1e-18

@@ -181,7 +181,7 @@ def passed(probes: Probes, noise: Array) -> Array:
     clear = high >= _RESOLVED[0] * noise
     small = high <= _RESOLVED[1] * noise
     curved = _grew(high, probes.earlier, _SMOOTH_GROWTH)
-    level = small & (probes.lengths >= probes.longest)
+    level = (low <= _FALL * noise) & (probes.lengths >= probes.longest)
     bracketed = two_sided & ((clear & (high > 0) & (small | curved)) | level)
     pressed = probes.held & clear & (high > 0)
     return probes.passed | (no_fall & (_foreseen(high, probes.expected) | bracketed | pressed))
