@@ -1,6 +1,7 @@
 """Fixtures for the tests and for the examples in docstrings."""
 
 import os
+import signal
 
 import hypothesis
 import jax
@@ -26,6 +27,12 @@ def _shared_compilations(tmp_path_factory):
         folder = str(tmp_path_factory.mktemp("compiled"))
         os.environ["JAX_COMPILATION_CACHE_DIR"] = folder
         jax.config.update("jax_compilation_cache_dir", folder)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _interruptible_children():
+    """A shell's background job ignores Ctrl-C, and so would the processes that it starts."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(autouse=True)

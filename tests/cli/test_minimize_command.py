@@ -109,10 +109,7 @@ def test_a_stated_pattern_and_noise_reach_the_method(capsys):
 def test_an_interrupt_ends_every_run_and_keeps_the_finished_ones(ending, jobs):
     hang = f"if y == 1: exec({HANG!r})"
     flags = f"--method frobenius --checkpoint run --jobs {jobs} --batch-size 2"
-    # A shell starts its background jobs with SIGINT ignored, and they pass that on.
-    start = "import signal, sys; signal.signal(2, signal.default_int_handler); "
-    start += "from jaxdfo.cli.main import main; sys.exit(main())"
-    arguments = [sys.executable, "-c", start, *command(flags, hang)]
+    arguments = [sys.executable, "-m", "jaxdfo", *command(flags, hang)]
     with subprocess.Popen(arguments, stderr=subprocess.PIPE, text=True) as process:
         wait_until(lambda: Path("family").exists() or process.poll() is not None)
         process.send_signal(ending)

@@ -51,7 +51,7 @@ def test_a_stopped_run_resumes_to_the_same_counts(stop, tmp_path):
     with started(tmp_path, "--trials", "1000000") as process:
         wait_for_progress(process, tmp_path)
         process.send_signal(stop)
-        err = process.communicate()[1]
+        err = process.communicate(timeout=120)[1]
     assert "Traceback" not in err and ("carries on" in err) == (stop == signal.SIGINT)
     trials = int(Study.load(tmp_path).trials.max()) + 100
     grid = 6, range(15, 32, 4), [3, 8], trials
