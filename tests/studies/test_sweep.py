@@ -31,7 +31,7 @@ def sparse_signs(rng, rows, columns):
         {"free_diagonal": True, "pattern": "block"},
         {"n": None, "columns": 60, "ensemble": "rademacher"},
     ],
-    ids=str,
+    ids=lambda options: "-".join(str(getattr(v, "__name__", v)) for v in options.values()),
 )
 def test_counts_are_those_of_highs_on_the_drawn_trials(options):
     options = {"n": 6, "seed": 4} | options
