@@ -43,4 +43,4 @@ def _read_matrix_market(path: Path) -> np.ndarray:
 
     rows, columns, entries, *_ = mminfo(path)
     machine.require_memory(8 * max(rows * columns, 3 * entries), "it", "use a smaller matrix")
-    return mmread(path)
+    return mmread(path, spmatrix=False)
