@@ -1,7 +1,6 @@
 """Parse the command line, run a subcommand, and turn errors into one line each."""
 
 import argparse
-import importlib
 import io
 import os
 import sys
@@ -11,19 +10,10 @@ from pathlib import Path
 import jax
 
 import jaxdfo
+from jaxdfo.cli import devices, fit, minimize, plot, recover, samples_needed, sweep, threshold
 from jaxdfo.cli.arguments import Parser
 
-# Each is a module of this package, with `add_arguments(parser)` and `run(arguments)`.
-_COMMANDS = (
-    "sweep",
-    "threshold",
-    "plot",
-    "samples-needed",
-    "fit",
-    "recover",
-    "minimize",
-    "devices",
-)
+_COMMANDS = (sweep, threshold, plot, samples_needed, fit, recover, minimize, devices)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -53,8 +43,8 @@ def _parser() -> argparse.ArgumentParser:
     parser = Parser(prog="jaxdfo", description="Sparse quadratic models from few function values.")
     parser.add_argument("--version", action="version", version=f"jaxdfo {jaxdfo.__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for name in _COMMANDS:
-        module = importlib.import_module(f"jaxdfo.cli.{name.replace('-', '_')}")
+    for module in _COMMANDS:
+        name = module.__name__.rpartition(".")[2].replace("_", "-")
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
         module.add_arguments(command)
         command.set_defaults(run=module.run)

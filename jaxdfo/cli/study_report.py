@@ -4,8 +4,6 @@ import math
 from collections.abc import Sequence
 from pathlib import Path
 
-import numpy as np
-
 from jaxdfo.cli import output
 from jaxdfo.studies import storage
 from jaxdfo.studies.study import Study
@@ -49,6 +47,5 @@ def print_transitions(study: Study, folder: Path, levels: Sequence[float]) -> No
     theory = [f"{experiment.gaussian_moments(h)[0]:.1f}" for h in study.sparsity]
     header = ["h", *(f"to succeed {100 * level:g}%" for level in levels), "Gaussian 50%"]
     output.print_table([header, *zip(study.sparsity, *fits, theory, strict=True)])
-    total = np.broadcast_to(study.trials, study.successes.shape).sum()
-    print(f"\n{total:,} trials, {study.undecided.sum():,} undecided.")
+    print(f"\n{study._trials.sum():,} trials, {study.undecided.sum():,} undecided.")
     print(f"Table: {folder / storage.TABLE}\nPicture: {folder / storage.PICTURE}")

@@ -6,7 +6,7 @@ this order: the quadratic terms as `numpy.triu_indices(n)` lists them, the linea
 
 import functools
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -17,6 +17,8 @@ _TERMS = {
     "canonical": ((0.5, 0.0), (1.0, 0.0), (1.0, 0.0), (1.0, 0.0)),
 }
 BASES = tuple(_TERMS)
+
+Count = TypeVar("Count", int, Array)
 
 
 class Layout(NamedTuple):
@@ -29,7 +31,7 @@ class Layout(NamedTuple):
     column: Array  # (n + 1, n + 1): the column that holds u[i] * u[j]
 
 
-def coefficient_count(n: int) -> int:
+def coefficient_count(n: Count) -> Count:
     return (n + 1) * (n + 2) // 2
 
 

@@ -12,13 +12,11 @@ from jaxdfo.optimize import checkpoint as checkpoints
 from jaxdfo.optimize.host_loop import Watchers
 from jaxdfo.optimize.problem import Limits, Problem
 from jaxdfo.optimize.result import Result
+from jaxdfo.optimize.run import TOLD_ROUNDING
 from jaxdfo.runtime import checks
 from jaxdfo.runtime.layout import Layout
 from jaxdfo.runtime.objective import read_value
 from jaxdfo.runtime.precision import is_traced
-
-# A point that is told this little outside a bound, relative to it, was rounded on its way back.
-_ROUNDING = 1e-5
 
 
 class Optimizer:
@@ -149,7 +147,7 @@ class Optimizer:
         if not np.isfinite(rows).all():
             raise ValueError("points holds NaN or infinity: only a value may be NaN")
         inside = np.clip(rows, problem.lower, problem.upper)
-        for row, column in np.argwhere(np.abs(rows - inside) > _ROUNDING * np.abs(inside)):
+        for row, column in np.argwhere(np.abs(rows - inside) > TOLD_ROUNDING * np.abs(inside)):
             raise ValueError(
                 f"points[{row}] has {rows[row, column]} for variable {column}, outside its bounds "
                 f"({problem.lower[column]}, {problem.upper[column]}): leave that point out"

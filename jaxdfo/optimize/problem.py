@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxdfo.kernels.basis import coefficient_count
 from jaxdfo.kernels.trust_region import samples
 from jaxdfo.kernels.trust_region.core import usable_radius
 from jaxdfo.kernels.trust_region.method import Method, Settings
@@ -114,7 +115,7 @@ class Problem:
         if self.method_name == "auto":
             entries, remedy = (5 * n) ** 2, "fix some variables"
         else:
-            entries = samples.capacity(n, evaluations) * int(samples.coefficients(n))
+            entries = samples.capacity(n, evaluations) * coefficient_count(n)
             remedy = 'use method="auto"'
         what = f'method="{self.method_name}" with {n} variables'
         machine.require_memory(8 * _MATRIX_COPIES * entries, what, remedy)

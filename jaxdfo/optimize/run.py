@@ -24,8 +24,9 @@ _report = compiled(lambda method, settings, memory: method.report(memory, settin
 
 # Room for pending points. It grows fourfold when it is full, at the cost of a compilation.
 _FIRST_SLOTS = 16
-# A point told back with six digits, or in float32, is still the one that was asked for.
-_ROUNDING = 1e-5
+# A point told back with six digits, or in float32, is still the one that was asked for, even
+# if the rounding took it past a bound.
+TOLD_ROUNDING = 1e-5
 
 
 @dataclass
@@ -185,6 +186,6 @@ class Run:
             return None
         free, radius = self.problem.free, np.asarray(self._settings.radius)
         asked = np.array([entry.point[free] for entry in self.pending])
-        tolerance = np.minimum(_ROUNDING * (np.abs(asked) + radius / 10), radius / 1000)
+        tolerance = np.minimum(TOLD_ROUNDING * (np.abs(asked) + radius / 10), radius / 1000)
         misfit = np.max(np.abs(asked - point[free]) / tolerance, axis=1)
         return int(misfit.argmin()) if misfit.min() <= 1 else None

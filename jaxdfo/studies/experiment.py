@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from jaxdfo import sample_law
 from jaxdfo.kernels.basis import BASES
+from jaxdfo.kernels.models import MODELS
 from jaxdfo.runtime import checks, machine
 from jaxdfo.studies import ensembles
 from jaxdfo.studies.ensembles import ENSEMBLES
@@ -12,7 +13,6 @@ from jaxdfo.studies.patterns import PATTERNS
 
 # Sizes and trial numbers are 32-bit counters of the generator.
 LARGEST_COUNT = 2**31 - 1
-MODELS = ("l1", "frobenius")
 
 
 class Cell(NamedTuple):

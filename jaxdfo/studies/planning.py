@@ -78,10 +78,10 @@ def trial_bytes(experiment: Experiment, shape: Shape) -> int:
     )
 
 
-def require_memory(experiment: Experiment, cells: Sequence[Cell]) -> None:
+def require_memory(experiment: Experiment, largest: Cell) -> None:
     machine.require_memory(
-        trial_bytes(experiment, covering_shape(experiment, cells)),
-        f"a trial with {experiment.size} and samples={max(cells).samples}",
+        trial_bytes(experiment, covering_shape(experiment, [largest])),
+        f"a trial with {experiment.size} and samples={largest.samples}",
         "make it smaller",
     )
 

@@ -80,7 +80,7 @@ def sweep(
     samples, sparsity = choose_grid(experiment, samples, sparsity)
     execution = Execution.checked(client, precision, progress)
     largest = Cell(max(samples), max(sparsity))
-    execution.runner.ask(planning.require_memory, experiment, [largest])
+    execution.runner.ask(planning.require_memory, experiment, largest)
     with open_ledger(experiment, out) as ledger:
         ledger.request = {"samples": samples, "sparsity": sparsity, "trials": trials}
         run_trials(ledger, {Cell(p, h): trials for p in samples for h in sparsity}, execution)

@@ -67,7 +67,7 @@ def find_threshold(
     sparsity = grid.sparsities(experiment, sparsity)
     execution = Execution.checked(client, precision, progress)
     expected = Cell(_guesses(experiment, max(sparsity), goal)[-1], max(sparsity))
-    execution.runner.ask(planning.require_memory, experiment, [expected])
+    execution.runner.ask(planning.require_memory, experiment, expected)
 
     def next_round(tallies: Mapping[Cell, Tally]) -> dict[Cell, int]:
         rounds = (_next_cells(experiment, h, tallies, goal) for h in sparsity)

@@ -98,7 +98,7 @@ def ask_method(method: Method, settings: Settings, state: State, pending: Pendin
 
     incomplete = state.queue.unanswered.any() & pending.mask.any()
     premature = (state.best_value == jnp.inf) | (incomplete & (status != Status.RUNNING))
-    repeated = (pending.mask & (pending.points == point).all(axis=1)).any()
+    repeated = pending.holds(point)
     lost = premature | ~jnp.isfinite(point).all()
     distance = jnp.max(jnp.abs(point - state.best_point) / settings.radius)
     lengths = settings.radius * jnp.where(lost | (distance == 0), 1, distance)

@@ -49,6 +49,9 @@ class Pending(NamedTuple):
     points: Array  # (slots, n)
     mask: Array
 
+    def holds(self, point: Array) -> Array:
+        return (self.mask & (self.points == point).all(axis=1)).any()
+
 
 class Report(NamedTuple):
     """What a method believes about the function, in the user's coordinates."""

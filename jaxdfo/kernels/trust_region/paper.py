@@ -124,7 +124,7 @@ class Paper:
     ) -> tuple[Memory, Array, Array]:
         """Steps 1 to 3 or, while a trial is out, another point as far from the iterate."""
         memory = memory._replace(proposals=memory.proposals + 1)
-        is_out = (pending.mask & (pending.points == memory.trial.point).all(axis=1)).any()
+        is_out = pending.holds(memory.trial.point)
 
         def companion() -> tuple[Memory, Array, Array]:
             length = distances(memory.trial.point, memory.model.center, settings)

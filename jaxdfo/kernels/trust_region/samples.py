@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdfo.kernels.basis import coefficient_count
 from jaxdfo.kernels.trust_region.method import Settings
 
 # Step 7 keeps the points within this many radii, doubled until it holds `_LEAST_KEPT` of them.
@@ -20,13 +21,9 @@ class SampleSet(NamedTuple):
     used: Array
 
 
-def coefficients(n: int | Array) -> int | Array:
-    return (n + 1) * (n + 2) // 2
-
-
 def capacity(n: int, count: int) -> int:
     """The rows for `count` points: one of a few sizes, the last of which determines a quadratic."""
-    rows, most = _FIRST_CAPACITY, int(coefficients(n))
+    rows, most = _FIRST_CAPACITY, coefficient_count(n)
     while rows < count:
         rows *= 2
     return most if 3 * rows >= 2 * most else rows
@@ -74,7 +71,7 @@ def insert(
     """
     held = on_bound(point, settings) & (point == center)
     on_face = samples.used & ((samples.points == point) | ~held).all(axis=1)
-    face_full = on_face.sum() >= coefficients(jnp.sum(~held))
+    face_full = on_face.sum() >= coefficient_count(jnp.sum(~held))
     full = face_full | samples.used.all()
     rivals = jnp.where(face_full, on_face, samples.used)
     remoteness = jnp.where(rivals, distances(samples.points, center, settings), -1)
