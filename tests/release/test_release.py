@@ -1,0 +1,83 @@
+"""Programs written against a release still work, and the files that it stored still open."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jaxdfo
+from tests.release import record
+
+RELEASE = Path(__file__).parent / "5b17bae"
+NAMES, FLAGS, STUDY, SEEDED, RUNS = (
+    json.loads((RELEASE / f"{part}.json").read_text())
+    for part in ("names", "flags", "study", "seeded", "runs")
+)
+
+
+def positional(parameters):
+    return [parameter for parameter in parameters if "POSITIONAL" in parameter[1]]
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_a_public_name_keeps_its_fields_members_and_arguments(name):
+    then, now = NAMES[name], record.names()[name]
+    assert now.get("fields") == then.get("fields")  # callers unpack them, so none may be added
+    assert set(then.get("members", ())) <= set(now.get("members", ()))
+    for call, before in then["calls"].items():
+        after = now["calls"][call]
+        assert positional(after)[: len(positional(before))] == positional(before)
+        assert [parameter for parameter in before if parameter not in after] == []
+        added = [parameter for parameter in after if parameter not in before]
+        assert all(default is not None or "VAR" in kind for _, kind, default in added)
+
+
+def test_every_command_keeps_its_flags():
+    now = record.flags()
+    assert {command: set(flags) - set(now[command]) for command, flags in FLAGS.items()} == {
+        command: set() for command in FLAGS
+    }
+
+
+@pytest.mark.parametrize("name", SEEDED)
+def test_a_seeded_result_is_the_same(name):
+    tolerance = 1e-14 if "trial" in name else 1e-8
+    found = np.ravel(record.SEEDED[name]())
+    np.testing.assert_allclose(found, SEEDED[name], rtol=tolerance, atol=tolerance)
+
+
+@pytest.mark.parametrize("name", record.STUDIES)
+def test_a_stored_study_opens_whole_repeats_and_extends(name, tmp_path):
+    stored, fresh = jaxdfo.Study.load(RELEASE / name), record.run_study(name, None)
+    assert all(hasattr(stored, attribute) for attribute in STUDY["attributes"])
+    for field in ("samples", "sparsity", "trials", "successes", "undecided"):
+        np.testing.assert_array_equal(getattr(stored, field), getattr(fresh, field))
+    np.testing.assert_allclose(stored.error, fresh.error, rtol=1e-6, atol=1e-9)
+
+    folder = shutil.copytree(RELEASE / name, tmp_path / name)
+    more = {"within": 0.5} if name == "threshold" else {"trials": 20}
+    extended = record.run_study(name, folder, **more)
+    assert np.sum(extended.trials) > np.sum(stored.trials)
+    if name != "threshold":  # whose rounds depend on its goal
+        assert (extended.successes == record.run_study(name, None, **more).successes).all()
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_a_stored_run_opens_whole_and_carries_on(name, tmp_path):
+    path, (options, budget) = shutil.copy(RELEASE / f"{name}.npz", tmp_path), record.RUNS[name]
+    before = jaxdfo.Optimizer.load(path).result()
+    assert record.summary(before) == RUNS[name]
+    after = jaxdfo.minimize(**options, checkpoint=path)
+    assert after.success and after.fun < 1e-6
+    assert (after.nfev == before.nfev) == (budget is None)
+    np.testing.assert_array_equal(after.history.values[: before.nfev], before.history.values)
+
+
+def test_a_stored_run_of_the_command_carries_on(tmp_path, capsys):
+    path = shutil.copy(RELEASE / "command.npz", tmp_path)
+    before = jaxdfo.Optimizer.load(path).result().history.values
+    assert record.run_command(path, "--json") == 0
+    np.testing.assert_allclose(json.loads(capsys.readouterr().out)["x"], [1, -2], atol=1e-6)
+    assert jaxdfo.Optimizer.load(path).result().history.values[:6].tolist() == before.tolist()
