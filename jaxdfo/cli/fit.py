@@ -13,7 +13,7 @@ from jaxdfo.cli.table.reader import add_decimal, read_table
 from jaxdfo.cli.table.runs import Runs
 from jaxdfo.kernels.basis import BASES
 from jaxdfo.kernels.models import MODELS
-from jaxdfo.kernels.regression.table import Status
+from jaxdfo.kernels.regression.table import FitStatus
 from jaxdfo.kernels.regression.terms import Terms
 from jaxdfo.models.fit import Fit, choose_terms
 from jaxdfo.models.judging import rms
@@ -96,18 +96,18 @@ def _fit(runs: Runs, arguments: argparse.Namespace) -> tuple[Terms, Validated]:
 
 
 def _explain(runs: Runs, terms: Terms, fit: Fit) -> str:
-    if fit.status == Status.INFEASIBLE:
+    if fit.status == FitStatus.INFEASIBLE:
         cause = runs.disagreement() or "no model of this degree passes through all the runs"
         return (
             f"{cause}: give --noise, the standard deviation of one value "
             f"(the best fit misses by {fit.residual:.2g}, so it must be above that)"
         )
-    if fit.status == Status.DEGENERATE and (related := runs.collinear()).any():
+    if fit.status == FitStatus.DEGENERATE and (related := runs.collinear()).any():
         return (
             f"the columns {runs.named(related)} are collinear, so their effects cannot be told "
             "apart: leave one out with --ignore, or add runs that vary them independently"
         )
-    if fit.status == Status.DEGENERATE and terms.free_diagonal and runs.two_levels().any():
+    if fit.status == FitStatus.DEGENERATE and terms.free_diagonal and runs.two_levels().any():
         return (
             f"{runs.named(runs.two_levels())}: two levels cannot show curvature: "
             "add a third, or do without --free-diagonal"

@@ -16,7 +16,7 @@ import numpy as np
 
 from jaxdfo.cli import minimize_options, output
 from jaxdfo.cli.program import Program, ProgramError
-from jaxdfo.kernels.trust_region.method import Status
+from jaxdfo.kernels.trust_region.method import RunStatus
 from jaxdfo.optimize.checkpoint import as_path
 from jaxdfo.optimize.host_loop import Watchers, run_on_host
 from jaxdfo.optimize.result import Result
@@ -46,7 +46,7 @@ def run(arguments: argparse.Namespace) -> int:
     except KeyboardInterrupt:
         table.write()
         raise KeyboardInterrupt(_how_to_go_on(arguments.checkpoint, table.latest)) from None
-    if result.status == Status.FAILED_START:
+    if result.status == RunStatus.FAILED_START:
         reason = runs.failure_at_start or "it gave no finite value"
         raise ValueError(f"the program failed at --x0: {reason}")
     (_print_json if arguments.json else _print_text)(result)
@@ -58,7 +58,7 @@ def run(arguments: argparse.Namespace) -> int:
     ):
         if path is not None:
             save_plot(draw, path)
-    return 0 if result.success or result.status == Status.BUDGET else 1
+    return 0 if result.success or result.status == RunStatus.BUDGET else 1
 
 
 def _check_outputs(arguments: argparse.Namespace) -> None:

@@ -21,7 +21,7 @@ BASES = tuple(_TERMS)
 Count = TypeVar("Count", int, Array)
 
 
-class Layout(NamedTuple):
+class BasisTable(NamedTuple):
     """The q basis functions, as constants of the compiled program."""
 
     first: Array  # (q,)
@@ -37,7 +37,7 @@ def coefficient_count(n: Count) -> Count:
 
 @functools.cache
 def tables(n: int, basis: str) -> tuple[list, ...]:
-    """The fields of `Layout`, as lists."""
+    """The fields of `BasisTable`, as lists."""
     pairs = [(i, j) for i in range(n) for j in range(i, n)] + [(i, n) for i in range(n + 1)]
     square, product, linear, constant = _TERMS[basis]
     terms = [
@@ -50,9 +50,9 @@ def tables(n: int, basis: str) -> tuple[list, ...]:
     return (*map(list, zip(*pairs, strict=True)), *map(list, zip(*terms, strict=True)), column)
 
 
-def layout(n: int, basis: str, dtype: jnp.dtype) -> Layout:
+def layout(n: int, basis: str, dtype: jnp.dtype) -> BasisTable:
     dtypes = (jnp.int32, jnp.int32, dtype, dtype, jnp.int32)
-    return Layout(*map(jnp.asarray, tables(n, basis), dtypes))
+    return BasisTable(*map(jnp.asarray, tables(n, basis), dtypes))
 
 
 def basis_matrix(points: Array, basis: str) -> Array:

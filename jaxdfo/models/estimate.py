@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxdfo.kernels.regression.cube import fit_cube
 from jaxdfo.kernels.regression.terms import Terms
-from jaxdfo.models.judging import Judge, Judgement, Status, rms
+from jaxdfo.models.judging import EstimateStatus, Judge, Judgement, rms
 from jaxdfo.models.quadratic import Quadratic, per_variable
 from jaxdfo.models.radius import choose_radius, flat_radius
 from jaxdfo.models.sampling import Sampler
@@ -21,24 +21,24 @@ from jaxdfo.runtime.objective import Objective
 from jaxdfo.runtime.precision import Precision, float64, is_traced
 
 _MESSAGES = {
-    Status.PASSED: "The model predicts fresh points.",
-    Status.FLAT: (
+    EstimateStatus.PASSED: "The model predicts fresh points.",
+    EstimateStatus.FLAT: (
         "The model predicts fresh points, and its terms of the highest degree are zero as far as "
         "this radius can show."
     ),
-    Status.OUT_OF_POINTS: (
+    EstimateStatus.OUT_OF_POINTS: (
         "The model failed its test, and `samples`, `max_evals` or the memory allows no more "
         "points: allow more, or state the `noise` if there is any."
     ),
-    Status.TOO_WIDE: (
+    EstimateStatus.TOO_WIDE: (
         "The model failed its test: no polynomial of this degree follows the function across "
         "this radius. Use a smaller `radius`, unless the function has a kink at x0."
     ),
-    Status.TOO_NOISY: (
+    EstimateStatus.TOO_NOISY: (
         "The model failed its test: noise or rounding hides the derivatives. "
         "Use a larger `radius`, and state the `noise`."
     ),
-    Status.NOT_FINITE: (
+    EstimateStatus.NOT_FINITE: (
         "The function is NaN or infinite at x0, or at most points near it: "
         "move x0 away from the edge of its domain, or use a smaller `radius`."
     ),
@@ -75,11 +75,11 @@ class Estimate(NamedTuple):
 
     @property
     def success(self) -> bool:
-        return self.status <= Status.FLAT
+        return self.status <= EstimateStatus.FLAT
 
     @property
     def message(self) -> str:
-        return _MESSAGES[Status(int(self.status))]
+        return _MESSAGES[EstimateStatus(int(self.status))]
 
 
 def estimate(
@@ -139,7 +139,7 @@ def estimate(
         radius = _check_radius(radius, layout, start)
 
     sampler = Sampler(gate, layout, start, budget, seed)
-    judgement = Judgement(Status.NOT_FINITE, np.full(terms.size, np.nan), math.nan)
+    judgement = Judgement(EstimateStatus.NOT_FINITE, np.full(terms.size, np.nan), math.nan)
     if math.isfinite(sampler.center_value):
         schedule = Schedule(terms)
         reserve = (samples or schedule.first) + schedule.tests
@@ -219,7 +219,7 @@ def _rounds(
         chosen = candidates[1 if pruned <= _PRUNED_MARGIN * plain + floor else 0]
         judgement = judge.test(chosen, matrix, values[rows:], determined)
         rows = schedule.after(rows)
-        if judgement.status != Status.OUT_OF_POINTS or samples:
+        if judgement.status != EstimateStatus.OUT_OF_POINTS or samples:
             return judgement
         memory = machine.device_memory(jax.local_devices()[0])
         if working_bytes(rows, terms) > memory or sampler.remaining < tests:

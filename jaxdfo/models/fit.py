@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxdfo.kernels.basis import BASES
 from jaxdfo.kernels.models import MODELS
-from jaxdfo.kernels.regression.table import Fitted, Observations, Sites, Status, TableFitter
+from jaxdfo.kernels.regression.table import FitStatus, Fitted, Observations, Sites, TableFitter
 from jaxdfo.kernels.regression.terms import Terms
 from jaxdfo.models.quadratic import Quadratic, per_variable
 from jaxdfo.runtime import checks
@@ -20,21 +20,21 @@ from jaxdfo.runtime.objective import rounding_error
 from jaxdfo.runtime.precision import Precision, is_traced, real_array
 
 _MESSAGES = {
-    Status.FITTED.value: "Fitted.",
-    Status.NOT_FINITE.value: "The data holds NaN or infinity: remove or replace those points.",
-    Status.CONSTANT_VARIABLE.value: (
+    FitStatus.FITTED.value: "Fitted.",
+    FitStatus.NOT_FINITE.value: "The data holds NaN or infinity: remove or replace those points.",
+    FitStatus.CONSTANT_VARIABLE.value: (
         "A variable is constant, so its derivatives are unknown: remove its column, or vary it."
     ),
-    Status.DEGENERATE.value: (
+    FitStatus.DEGENERATE.value: (
         "The points are collinear or coplanar, or too few of them are distinct, so the gradient is "
         "not determined: add points that vary each variable independently of the others. "
         "With free_diagonal, each variable needs three different values."
     ),
-    Status.INFEASIBLE.value: (
+    FitStatus.INFEASIBLE.value: (
         "Infeasible: no model passes through these points, as when repeated points disagree. "
         "Allow for that with `noise`, the standard deviation of one value, or a larger one."
     ),
-    Status.UNSOLVED.value: (
+    FitStatus.UNSOLVED.value: (
         "The ℓ1 problem was not solved to its tolerance: use float64, or state some `noise`."
     ),
 }
@@ -55,7 +55,7 @@ class Fit(NamedTuple):
 
     @property
     def success(self) -> Any:
-        return self.status == Status.FITTED.value
+        return self.status == FitStatus.FITTED.value
 
     @property
     def message(self) -> str:

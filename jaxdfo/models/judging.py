@@ -29,7 +29,7 @@ _WIDE = 1e-4
 _CLOSE_LOOK = 4.0, 64.0
 
 
-class Status(enum.IntEnum):
+class EstimateStatus(enum.IntEnum):
     PASSED = 0
     FLAT = 1
     OUT_OF_POINTS = 2
@@ -39,7 +39,7 @@ class Status(enum.IntEnum):
 
 
 class Judgement(NamedTuple):
-    status: Status
+    status: EstimateStatus
     coefficients: np.ndarray
     error: float
 
@@ -77,15 +77,15 @@ class Judge:
         close &= error <= _WORST_ERROR
         # With a point for every term there is no pattern to get wrong.
         if error <= self._tol or (determined and error <= _WORST_REMAINDER):
-            return Judgement(Status.PASSED, coefficients, error)
+            return Judgement(EstimateStatus.PASSED, coefficients, error)
         may_improve = not determined or self._noise > 0
         if not self._is_explained(miss, values, close) and may_improve:
-            return Judgement(Status.OUT_OF_POINTS, coefficients, error)
+            return Judgement(EstimateStatus.OUT_OF_POINTS, coefficients, error)
         if close and size > _FLAT * miss:
-            return Judgement(Status.PASSED, coefficients, error)
+            return Judgement(EstimateStatus.PASSED, coefficients, error)
         if flat := self._test_flat(coefficients, matrix, values):
             return flat
-        status = Status.PASSED if close else self._blame(miss, values)
+        status = EstimateStatus.PASSED if close else self._blame(miss, values)
         return Judgement(status, coefficients, error)
 
     def _known(self, values: np.ndarray) -> float:
@@ -112,7 +112,7 @@ class Judge:
         flat = np.where(np.arange(len(coefficients)) < leading, 0.0, coefficients)
         share = float(np.max(self._radius / natural_size(self._sampler.x0)))
         if np.all(values == flat[-1]) and not flat[:-1].any():
-            return Judgement(Status.FLAT, flat, 0.0) if share >= _WIDE else None
+            return Judgement(EstimateStatus.FLAT, flat, 0.0) if share >= _WIDE else None
         miss = max(rms(matrix @ flat - values), self._sampler.rounding(values) / 2)
         # What the leading terms would be, if they rivalled the linear ones a distance 1 away.
         expected = math.hypot(*flat[leading:-1]) * min(share, 1)
@@ -120,14 +120,14 @@ class Judge:
             expected = miss / share  # likewise for the terms of the next higher degree
         if miss >= _WORST_REMAINDER * expected:
             return None
-        return Judgement(Status.FLAT, flat, miss / expected)
+        return Judgement(EstimateStatus.FLAT, flat, miss / expected)
 
-    def _blame(self, miss: float, values: np.ndarray) -> Status:
+    def _blame(self, miss: float, values: np.ndarray) -> EstimateStatus:
         """Why a model fails whose miss the probes account for."""
         if miss > self._known(values) and self.remainder < _NOISE_MARGIN * self._noise:
-            return Status.OUT_OF_POINTS  # so faint a remainder is no reason to give up
+            return EstimateStatus.OUT_OF_POINTS  # so faint a remainder is no reason to give up
         smooth = miss > self._known(values) and self._is_smooth(values, flat=False)
-        return Status.TOO_WIDE if smooth else Status.TOO_NOISY
+        return EstimateStatus.TOO_WIDE if smooth else EstimateStatus.TOO_NOISY
 
     def _is_smooth(self, values: np.ndarray, *, flat: bool) -> bool:
         """Does all fade towards x0, unlike noise? With `flat`, faster than a leading term would?"""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxdfo.kernels.regression.table import Status
+from jaxdfo.kernels.regression.table import FitStatus
 from jaxdfo.kernels.regression.terms import Terms
 from jaxdfo.models.fit import Fit, fit_rows
 from jaxdfo.models.judging import rms
@@ -36,6 +36,6 @@ def cross_validate(
 
     misses = [
         pick(fold).model(points[~used[fold]]) - values[~used[fold]]
-        for fold in np.flatnonzero(fits.status[:-1] != Status.DEGENERATE).tolist()
+        for fold in np.flatnonzero(fits.status[:-1] != FitStatus.DEGENERATE).tolist()
     ]
     return Validated(pick(-1), rms(np.concatenate(misses)) if misses else np.nan, len(misses))

@@ -13,7 +13,7 @@ from jax.custom_batching import sequential_vmap
 from jaxdfo.kernels.branching import in_any_lane
 from jaxdfo.kernels.linalg import select
 from jaxdfo.kernels.trust_region import core
-from jaxdfo.kernels.trust_region.method import Method, Pending, Settings, Status, representable
+from jaxdfo.kernels.trust_region.method import Method, Pending, RunStatus, Settings, representable
 from jaxdfo.optimize.problem import Problem
 from jaxdfo.optimize.result import History, Outcome, Result, assemble
 from jaxdfo.runtime import machine
@@ -24,7 +24,7 @@ from jaxdfo.runtime.precision import float64, is_traced, kernel_rules
 from jaxdfo.runtime.workers import one_blas_thread
 
 
-class _Program(NamedTuple):
+class _LoopDefinition(NamedTuple):
     """What decides the compiled code."""
 
     method: Method
@@ -35,10 +35,10 @@ class _Program(NamedTuple):
     history: bool
 
 
-class _Round(NamedTuple):
+class _LoopRound(NamedTuple):
     """The points to evaluate next. If there are none, `status` says why."""
 
-    state: core.State
+    state: core.RunState
     batch: Pending
     status: Array
     nfev: Array
@@ -59,7 +59,7 @@ def run_compiled(problem: Problem, fun: Callable, args: tuple, history: bool) ->
         "lower max_evals, or pass history=False",
     )
     sizes = tuple(problem.free.tolist()), limits.max_evals, limits.batch_size
-    program = _Program(problem.method, closed.jaxpr, *sizes, history)
+    program = _LoopDefinition(problem.method, closed.jaxpr, *sizes, history)
 
     def launch() -> tuple[Outcome, History | None]:
         settings, x0 = problem.settings(dtype, epsilon), jnp.asarray(problem.x0, dtype)
@@ -99,7 +99,11 @@ def _value(static: tuple, x: Array, arrays: list[Array]) -> Array:
 
 
 def _loop(
-    program: _Program, settings: Settings, x0: Array, constants: list[Any], arrays: list[Array]
+    program: _LoopDefinition,
+    settings: Settings,
+    x0: Array,
+    constants: list[Any],
+    arrays: list[Array],
 ) -> tuple[Outcome, History | None]:
     method, budget, size = program.method, program.max_evals, program.batch_size
     free = np.array(program.free)
@@ -109,12 +113,12 @@ def _loop(
         x = x.astype(program.jaxpr.invars[0].aval.dtype)
         return jax.core.eval_jaxpr(program.jaxpr, constants, x, *arrays)[0].astype(x0.dtype)
 
-    def ask_round(state: core.State, nfev: Array, ask: Callable) -> _Round:
-        def ask_one(slot: Array, so_far: _Round) -> _Round:
+    def ask_round(state: core.RunState, nfev: Array, ask: Callable) -> _LoopRound:
+        def ask_one(slot: Array, so_far: _LoopRound) -> _LoopRound:
             state, point, status = ask(so_far.state, so_far.batch)
-            spent = (status == Status.RUNNING) & (nfev + slot >= budget)
-            status = jnp.where(spent, jnp.int32(Status.BUDGET), status)
-            taken = (status == Status.RUNNING) & (so_far.batch.mask.sum() == slot)
+            spent = (status == RunStatus.RUNNING) & (nfev + slot >= budget)
+            status = jnp.where(spent, jnp.int32(RunStatus.BUDGET), status)
+            taken = (status == RunStatus.RUNNING) & (so_far.batch.mask.sum() == slot)
             points, mask = so_far.batch
             batch = Pending(points.at[slot].set(point), mask.at[slot].set(taken))
             # A run that stops keeps its last model, but not the step that it did not take.
@@ -122,25 +126,25 @@ def _loop(
                 memory=select(slot == 0, state.memory, so_far.state.memory)
             )
             status = jnp.where(slot == 0, status, so_far.status)
-            return _Round(select(taken, state, stopped), batch, status, nfev)
+            return _LoopRound(select(taken, state, stopped), batch, status, nfev)
 
         nothing = Pending(jnp.tile(settings.x0, (size, 1)), jnp.zeros(size, bool))
-        start = _Round(state, nothing, jnp.int32(Status.RUNNING), nfev)
+        start = _LoopRound(state, nothing, jnp.int32(RunStatus.RUNNING), nfev)
         return lax.fori_loop(jnp.int32(0), jnp.int32(size), ask_one, start)
 
-    def ask_first(state: core.State, pending: Pending) -> core.Proposal:
+    def ask_first(state: core.RunState, pending: Pending) -> core.Proposal:
         proposal = core.ask_planned(settings, state)
         return proposal._replace(
-            status=jnp.where(state.queue.waiting.any(), proposal.status, Status.BUDGET)
+            status=jnp.where(state.queue.waiting.any(), proposal.status, RunStatus.BUDGET)
         )
 
-    def turn(carry: tuple[_Round, History]) -> tuple[_Round, History]:
+    def turn(carry: tuple[_LoopRound, History]) -> tuple[_LoopRound, History]:
         now, history = carry
         points = jnp.where(now.batch.mask[:, None], now.batch.points, now.state.best_point)
         whole = jnp.tile(x0, (size, 1)).at[:, free].set(points)
         values = jax.vmap(evaluate)(whole) if size > 1 else evaluate(whole[0])[None]
 
-        def tell_one(state: core.State, told: tuple[Array, Array, Array]) -> tuple[Any, None]:
+        def tell_one(state: core.RunState, told: tuple[Array, Array, Array]) -> tuple[Any, None]:
             point, value, wanted = told
             return select(wanted, core.tell(method, settings, state, point, value), state), None
 
@@ -151,14 +155,14 @@ def _loop(
             rows = jnp.where(now.batch.mask, now.nfev + jnp.arange(size), budget)
             entries = zip(history, (whole, values), strict=True)
             history = History(*(log.at[rows].set(new, mode="drop") for log, new in entries))
-        return select(now.status == Status.RUNNING, following, now), history
+        return select(now.status == RunStatus.RUNNING, following, now), history
 
     state = core.init(method, settings)
     state = state._replace(memory=method.with_room(state.memory, budget))
     rows = budget if program.history else 0
     blank = History(jnp.full((rows, len(x0)), jnp.nan, x0.dtype), jnp.full(rows, jnp.nan, x0.dtype))
     last, history = lax.while_loop(
-        lambda carry: in_any_lane(carry[0].status == Status.RUNNING),
+        lambda carry: in_any_lane(carry[0].status == RunStatus.RUNNING),
         turn,
         (ask_round(state, jnp.int32(0), ask_first), blank),
     )
@@ -172,7 +176,7 @@ def _loop(
 _staged_loop = jax.jit(_loop, static_argnums=0)
 
 
-def _run(program: _Program, *data: Any) -> tuple[Outcome, History | None]:
+def _run(program: _LoopDefinition, *data: Any) -> tuple[Outcome, History | None]:
     """Under `vmap` a GPU takes the runs in step, and a CPU one after another.
 
     In step, every run waits for the slowest. And on a CPU two batched LAPACK calls that XLA starts

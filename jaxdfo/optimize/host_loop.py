@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxdfo.kernels.trust_region.method import Status
+from jaxdfo.kernels.trust_region.method import RunStatus
 from jaxdfo.optimize import checkpoint
 from jaxdfo.optimize.problem import Problem
 from jaxdfo.optimize.result import Result
@@ -17,7 +17,7 @@ from jaxdfo.optimize.run import Asked, Run
 from jaxdfo.runtime.objective import Objective
 from jaxdfo.runtime.progress import progress_bar
 
-_FINAL = (Status.TARGET, Status.FAILED_START, Status.UNBOUNDED)
+_FINAL = (RunStatus.TARGET, RunStatus.FAILED_START, RunStatus.UNBOUNDED)
 
 
 @dataclass

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdfo.kernels.trust_region.method import Status
+from jaxdfo.kernels.trust_region.method import RunStatus
 from jaxdfo.optimize import checkpoint as checkpoints
 from jaxdfo.optimize.host_loop import Watchers
 from jaxdfo.optimize.problem import Limits, Problem
@@ -63,7 +63,7 @@ class Optimizer:
     @property
     def done(self) -> bool:
         """Whether `ask` has nothing more to give. Points that are pending may still be told."""
-        return self._run.status != Status.RUNNING
+        return self._run.status != RunStatus.RUNNING
 
     @property
     def pending(self) -> Any:

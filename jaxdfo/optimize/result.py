@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdfo.kernels.trust_region.method import Report, Status
+from jaxdfo.kernels.trust_region.method import Report, RunStatus
 from jaxdfo.models.pattern import plot_pattern
 from jaxdfo.models.quadratic import Quadratic
 from jaxdfo.optimize.convergence import plot_convergence
@@ -16,21 +16,21 @@ from jaxdfo.runtime.messages import describe
 from jaxdfo.runtime.precision import is_traced
 
 MESSAGES: dict[int, str] = {
-    Status.RUNNING: "Not finished: there are more points to evaluate.",
-    Status.CONVERGED: "Converged: no lower point was found nearby.",
-    Status.SMALL_GRADIENT: "Converged: the model's gradient is below gtol.",
-    Status.SMALL_RADIUS: "Converged: the trust region has shrunk to min_radius.",
-    Status.TARGET: "Reached the target value.",
-    Status.NOISE: "Converged to the level of the noise. To go further, lower the noise.",
-    Status.PRECISION: "Converged as far as the precision of x and of the function's values allows. "
+    RunStatus.RUNNING: "Not finished: there are more points to evaluate.",
+    RunStatus.CONVERGED: "Converged: no lower point was found nearby.",
+    RunStatus.SMALL_GRADIENT: "Converged: the model's gradient is below gtol.",
+    RunStatus.SMALL_RADIUS: "Converged: the trust region has shrunk to min_radius.",
+    RunStatus.TARGET: "Reached the target value.",
+    RunStatus.NOISE: "Converged to the level of the noise. To go further, lower the noise.",
+    RunStatus.PRECISION: "Converged as far as the precision of x and of the function's values allows. "
     "If they are float32, use float64 to go further.",
-    Status.BUDGET: "Used all max_evals evaluations before converging. Raise max_evals: "
+    RunStatus.BUDGET: "Used all max_evals evaluations before converging. Raise max_evals: "
     "with a checkpoint, the run carries on.",
-    Status.CALLBACK: "Stopped by the callback.",
-    Status.STALLED: "Stalled at a point that is not confirmed as a minimum. The function may be "
+    RunStatus.CALLBACK: "Stopped by the callback.",
+    RunStatus.STALLED: "Stalled at a point that is not confirmed as a minimum. The function may be "
     "noisy, kinked or failing there: state its noise, or add bounds, and restart from x.",
-    Status.UNBOUNDED: "The function seems unbounded below. Check its sign, or add bounds.",
-    Status.FAILED_START: "The function failed at x0, or gave NaN or infinity there. "
+    RunStatus.UNBOUNDED: "The function seems unbounded below. Check its sign, or add bounds.",
+    RunStatus.FAILED_START: "The function failed at x0, or gave NaN or infinity there. "
     "Start from a point where it is finite.",
 }
 
@@ -155,7 +155,7 @@ def assemble(problem: Problem, outcome: Outcome, history: History | None) -> Res
         real(outcome.value),
         outcome.nfev,
         outcome.nit,
-        (status >= Status.CONVERGED) & (status <= Status.PRECISION),
+        (status >= RunStatus.CONVERGED) & (status <= RunStatus.PRECISION),
         status,
         model,
         history and History(layout.unflatten(history.points), real(history.values)),

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxdfo.kernels.trust_region import core
-from jaxdfo.kernels.trust_region.method import Pending, Status
+from jaxdfo.kernels.trust_region.method import Pending, RunStatus
 from jaxdfo.optimize.problem import Problem
 from jaxdfo.optimize.result import History, Outcome, Result, assemble
 from jaxdfo.runtime.compiling import compiled
@@ -74,13 +74,13 @@ class Run:
             self.state = _init(problem.method, self._settings)
 
     @property
-    def status(self) -> Status:
+    def status(self) -> RunStatus:
         """RUNNING exactly when `ask` has a point to give."""
-        status = Status(int(self._next.status))
-        if status == Status.RUNNING and self.stopped_by_callback:
-            return Status.CALLBACK
-        if status == Status.RUNNING and self._remaining <= 0:
-            return Status.BUDGET
+        status = RunStatus(int(self._next.status))
+        if status == RunStatus.RUNNING and self.stopped_by_callback:
+            return RunStatus.CALLBACK
+        if status == RunStatus.RUNNING and self._remaining <= 0:
+            return RunStatus.BUDGET
         return status
 
     def ask(self, count: int | None = None) -> np.ndarray:
@@ -89,7 +89,7 @@ class Run:
             batch = self.problem.limits.batch_size
             count = batch if batch > 1 else max(self._planned, 1)
         points: list[np.ndarray] = []
-        while len(points) < count and self._remaining > 0 and self.status == Status.RUNNING:
+        while len(points) < count and self._remaining > 0 and self.status == RunStatus.RUNNING:
             point = self.problem.expand(np.array(self._next.point), self.problem.x0)
             is_repeat = self._planned and any(
                 (point == asked.point).all() for asked in self.pending
@@ -127,11 +127,11 @@ class Run:
                 self._settings = self._settings._replace(epsilon=jax.device_put(np.array(epsilon)))
             self.adopt(self.state)
 
-    def with_room(self, evaluations: int) -> core.State:
+    def with_room(self, evaluations: int) -> core.RunState:
         memory = self.problem.method.with_room(self.state.memory, evaluations)
         return self.state._replace(memory=memory)
 
-    def adopt(self, state: core.State) -> None:
+    def adopt(self, state: core.RunState) -> None:
         self.state = state
         self.__dict__.pop("_next", None)
 

@@ -94,7 +94,7 @@ def certify(A: Any, x: Any, *, free: int = 0, weights: Any = None) -> Verdict:
     return precision.restore(Verdict(*proof))
 
 
-class _Prepared(NamedTuple):
+class _ScaledMatrix(NamedTuple):
     exact: Dense
     rows: RowFactor
     row_scale: Array
@@ -102,7 +102,7 @@ class _Prepared(NamedTuple):
     weights: Array
 
 
-class _State(NamedTuple):
+class _CertifyState(NamedTuple):
     search: Search
     valid: Array
     done: Array
@@ -115,23 +115,23 @@ class _MatrixCertifier:
     capacity: int
     dtype: str
 
-    def prepare(self, matrix: tuple[Array, Array]) -> _Prepared:
+    def prepare(self, matrix: tuple[Array, Array]) -> _ScaledMatrix:
         A, weights = jax.lax.stop_gradient(matrix)
         scaled = equilibrate(A, weights, each_row=True)
         exact = Dense(scaled.matrix)
-        return _Prepared(exact, RowFactor.of(exact), scaled.rows, scaled.columns, weights)
+        return _ScaledMatrix(exact, RowFactor.of(exact), scaled.rows, scaled.columns, weights)
 
-    def init(self, prepared: _Prepared, x: Array) -> _State:
+    def init(self, prepared: _ScaledMatrix, x: Array) -> _CertifyState:
         search = self._inner.init(prepared, _planted(jax.lax.stop_gradient(x), prepared.weights))
         valid = jnp.isfinite(x).all() & jnp.isfinite(prepared.exact.matrix).all()
         valid &= (prepared.weights >= 0).all()
-        return _State(search, valid, search.done | ~valid)
+        return _CertifyState(search, valid, search.done | ~valid)
 
-    def advance(self, prepared: _Prepared, state: _State) -> _State:
+    def advance(self, prepared: _ScaledMatrix, state: _CertifyState) -> _CertifyState:
         search = self._inner.advance(prepared, state.search)
-        return _State(search, state.valid, search.done)
+        return _CertifyState(search, state.valid, search.done)
 
-    def finish(self, prepared: _Prepared, state: _State) -> Proof:
+    def finish(self, prepared: _ScaledMatrix, state: _CertifyState) -> Proof:
         proof = self._inner.prove(prepared, state.search)
         direction = proof.direction * prepared.column_scale
         direction /= or_one(jnp.abs(direction).max())

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxdfo.kernels.l1.optimality import Status
+from jaxdfo.kernels.l1.optimality import SolveStatus
 from jaxdfo.kernels.l1.solver import MAX_ITERATIONS, L1Solver
 from jaxdfo.recovery.arguments import check_matrix, check_weights
 from jaxdfo.recovery.solving import Options, solve
@@ -14,19 +14,19 @@ from jaxdfo.runtime.messages import describe
 from jaxdfo.runtime.precision import is_traced, real_array
 
 _MESSAGES: dict[int, str] = {
-    Status.SOLVED: "Solved: the duality gap and the residual are within the tolerance.",
-    Status.ITERATION_LIMIT: (
+    SolveStatus.SOLVED: "Solved: the duality gap and the residual are within the tolerance.",
+    SolveStatus.ITERATION_LIMIT: (
         "Not solved within the iteration limit; x is the best point found. Raise max_iterations."
     ),
-    Status.STALLED: (
+    SolveStatus.STALLED: (
         "Not solved: rounding error keeps the gap or the residual from the tolerance; x is the "
         "best point found. Raise tol or max_residual, or compute in float64."
     ),
-    Status.INFEASIBLE: (
+    SolveStatus.INFEASIBLE: (
         "Infeasible: the rows contradict each other, so no x comes close enough to b. "
         "Allow for noise with a larger max_residual, or with penalty."
     ),
-    Status.INVALID: (
+    SolveStatus.INVALID: (
         "Not solved: the data holds NaN or infinity, or a weight, max_residual or penalty is out "
         "of range."
     ),
@@ -58,7 +58,7 @@ class Recovery(NamedTuple):
 
     @property
     def success(self) -> Any:
-        return self.status == int(Status.SOLVED)
+        return self.status == int(SolveStatus.SOLVED)
 
     @property
     def message(self) -> str:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdfo.kernels.l1 import derivative
-from jaxdfo.kernels.l1.optimality import Problem, Solution
+from jaxdfo.kernels.l1.optimality import L1Problem, Solution
 from jaxdfo.kernels.l1.solver import L1Solver, default_tolerance
 from jaxdfo.runtime.batch import Batched, solve_batch
 from jaxdfo.runtime.precision import Precision, is_traced, kernel_rules
@@ -48,7 +48,7 @@ def _solve(solver: L1Solver, precision: Precision, data: tuple, options: Options
         def batched(name: str, value: Any, axes: int) -> Any:
             return None if value is None else Batched(name, precision.cast(value), axes)
 
-        problem = Problem(
+        problem = L1Problem(
             batched("b", b, 1),
             batched("penalty" if solver.form == "penalised" else "max_residual", level, 0),
             (batched("start.x", options.start[0], 1), batched("start.dual", options.start[1], 1)),

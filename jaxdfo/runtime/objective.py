@@ -21,13 +21,13 @@ class TracedValueError(TypeError):
     """The function returned a tracer, so it is running inside the caller's `jit` or `vmap`."""
 
 
-class _Outcome(NamedTuple):
+class Evaluation(NamedTuple):
     value: float
     epsilon: float
     error: str | None = None
 
 
-class _Call(NamedTuple):
+class UserFunction(NamedTuple):
     """One evaluation, in a form that can be sent to another thread or process."""
 
     fun: Callable
@@ -36,7 +36,7 @@ class _Call(NamedTuple):
     x64: bool
     skip_errors: bool
 
-    def run(self, point: np.ndarray) -> _Outcome:
+    def run(self, point: np.ndarray) -> Evaluation:
         with jax.enable_x64(self.x64):
             x = self.layout.unflatten(point)
             try:
@@ -44,12 +44,12 @@ class _Call(NamedTuple):
             except Exception as error:
                 if not self.skip_errors:
                     raise
-                return _Outcome(math.nan, 0.0, f"{type(error).__name__}: {error}")
+                return Evaluation(math.nan, 0.0, f"{type(error).__name__}: {error}")
         if is_traced(value):
             raise TracedValueError(
                 "fun returned a JAX tracer: call this function outside jit, vmap and grad"
             )
-        return _Outcome(*read_value(value))
+        return Evaluation(*read_value(value))
 
 
 class Objective:
@@ -79,7 +79,7 @@ class Objective:
             )
         skip_errors = checks.choice("on_error", on_error, ("raise", "skip")) == "skip"
         x64 = jnp.result_type(float) == np.float64
-        self._call = _Call(fun, as_arguments(args), layout, x64, skip_errors)
+        self._call = UserFunction(fun, as_arguments(args), layout, x64, skip_errors)
         self._executor = executor
         self.count = 0
         self.epsilon = layout.epsilon
@@ -150,7 +150,7 @@ class Objective:
         if errors:
             raise errors[0]
 
-    def _count(self, outcome: _Outcome) -> float:
+    def _count(self, outcome: Evaluation) -> float:
         self.count += 1
         self.epsilon = max(self.epsilon, outcome.epsilon)
         self.last_error = outcome.error or self.last_error

@@ -67,10 +67,10 @@ class _Cluster:
             yield from workers.in_order(lambda t: self._submit(function, t), tasks, self.workers)
 
     def _submit(self, function: Callable, *arguments: Any) -> Any:
-        return self._client.submit(_Call(function, arguments), pure=False)
+        return self._client.submit(_DaskTask(function, arguments), pure=False)
 
 
-class _Call:
+class _DaskTask:
     """Opaque to Dask, which would otherwise search the arguments for tasks of its own."""
 
     def __init__(self, function: Callable, arguments: tuple) -> None:

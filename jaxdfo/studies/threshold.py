@@ -24,7 +24,7 @@ _SPREAD = 0.4
 _STEP_TRIALS = 200
 
 
-class _Goal(NamedTuple):
+class _SearchAim(NamedTuple):
     probability: float
     within: float
     max_trials: int
@@ -59,7 +59,7 @@ def find_threshold(
     True
     """
     experiment = Experiment.checked(n, **options)
-    goal = _Goal(
+    goal = _SearchAim(
         checks.probability("probability", probability),
         checks.positive("within", within),
         checks.integer("max_trials", max_trials, 1, LARGEST_COUNT),
@@ -85,14 +85,14 @@ def find_threshold(
     return Study(experiment, samples, sparsity, ledger.tallies)
 
 
-def _guesses(experiment: Experiment, sparsity: int, goal: _Goal) -> list[int]:
+def _guesses(experiment: Experiment, sparsity: int, goal: _SearchAim) -> list[int]:
     centre, width = experiment.gaussian_moments(sparsity)
     scores = ndtri(goal.probability) + np.array([-1.5, 0, 1.5])
     return sorted({max(1, round(centre + max(width, 1) * z)) for z in scores})
 
 
 def _next_cells(
-    experiment: Experiment, sparsity: int, tallies: Mapping[Cell, Tally], goal: _Goal
+    experiment: Experiment, sparsity: int, tallies: Mapping[Cell, Tally], goal: _SearchAim
 ) -> dict[Cell, int]:
     """The number of trials to bring each cell up to; nothing once the search is over."""
     seen = {c.samples: t for c, t in sorted(tallies.items()) if c.sparsity == sparsity and t.trials}
@@ -107,7 +107,7 @@ def _next_cells(
 
 
 def _plan(
-    experiment: Experiment, sparsity: int, seen: Mapping[int, Tally], goal: _Goal
+    experiment: Experiment, sparsity: int, seen: Mapping[int, Tally], goal: _SearchAim
 ) -> tuple[list[int], int]:
     """Where to go next, and how many trials to share among those places."""
     if not seen:

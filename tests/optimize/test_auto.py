@@ -6,7 +6,7 @@ import scipy.optimize
 from scipy.optimize import rosen
 
 from jaxdfo import Optimizer, minimize
-from jaxdfo.kernels.trust_region.method import Status
+from jaxdfo.kernels.trust_region.method import RunStatus
 
 START = np.array([-1.2, 1.0])
 N = 10
@@ -28,7 +28,7 @@ def network(x):
 
 def cost(fun, x0=None, **options):
     result = minimize(fun, np.zeros(N) if x0 is None else x0, target=1e-6, **options)
-    assert result.status == Status.TARGET
+    assert result.status == RunStatus.TARGET
     return result.nfev
 
 
@@ -47,7 +47,7 @@ def test_it_needs_far_fewer_evaluations_than_cobyqa():
 
 def test_it_finds_which_variables_interact():
     result = minimize(network, np.zeros(N))
-    assert result.status == Status.CONVERGED
+    assert result.status == RunStatus.CONVERGED
     np.testing.assert_allclose(result.x, GOAL, atol=1e-6)
     off_diagonal = ~np.eye(N, dtype=bool)
     np.testing.assert_array_equal(result.interactions & off_diagonal, PATTERN & off_diagonal)
@@ -103,7 +103,7 @@ def test_a_batch_has_distinct_points_within_the_bounds_until_the_end():
 
 def test_stated_noise_is_averaged_away_and_named_as_the_reason_to_stop():
     result = minimize(noisy(network, 1e-4), np.zeros(N), noise=1e-4)
-    assert result.status == Status.NOISE
+    assert result.status == RunStatus.NOISE
     assert result.success
     assert network(result.x) < 1e-4
     assert result.nfev < 400
@@ -111,7 +111,7 @@ def test_stated_noise_is_averaged_away_and_named_as_the_reason_to_stop():
 
 def test_noise_that_nobody_stated_is_not_called_convergence():
     result = minimize(noisy(rosen, 1e-5), START)
-    assert result.status != Status.CONVERGED
+    assert result.status != RunStatus.CONVERGED
     assert rosen(result.x) < 1e-4
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxdfo
-from jaxdfo.kernels.trust_region.method import Status
+from jaxdfo.kernels.trust_region.method import RunStatus
 from jaxdfo.optimize import compiled_loop
 from jaxdfo.optimize.methods import METHODS
 from tests.optimize.functions import bowl, valley
@@ -57,7 +57,7 @@ def test_each_lane_of_a_batch_has_its_own_problem_and_its_own_end(method, as_on_
     shifts, targets = jnp.array([0, 0.5, jnp.nan, 0, 0]), jnp.array([-1, -1, -1, -1, 0.5])
     results = jax.vmap(solve)(starts, shifts, targets)
     assert results.success.tolist() == [True, True, False, False, True]
-    assert results.status[2:].tolist() == [Status.FAILED_START] * 2 + [Status.TARGET]
+    assert results.status[2:].tolist() == [RunStatus.FAILED_START] * 2 + [RunStatus.TARGET]
     assert results.x.dtype == np.float32
     np.testing.assert_allclose(results.x[:2], [[1, 1], [1.5, 1.5]], atol=2e-3)
     finite = np.isfinite(results.history.values).sum(axis=1)
@@ -77,7 +77,7 @@ def test_a_function_that_closes_over_a_tracer_is_compiled_with_pytrees_bounds_an
 
     with jax.enable_x64(True):
         result = solve(2.0)
-        assert (result.nfev, result.status) == (39, Status.BUDGET)
+        assert (result.nfev, result.status) == (39, RunStatus.BUDGET)
         assert (result.history.points["fixed"] == 3).all()
         assert len(np.unique(result.history.points["x"], axis=0)) == 39
         np.testing.assert_allclose(result.x["x"], [0.5, -2], atol=1e-6)

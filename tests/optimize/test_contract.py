@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jaxdfo import Optimizer, minimize
-from jaxdfo.kernels.trust_region.method import Status
+from jaxdfo.kernels.trust_region.method import RunStatus
 from jaxdfo.optimize.methods import METHODS
 from tests.optimize.functions import Recorded, bowl, valley
 
@@ -142,7 +142,7 @@ def test_a_finished_run_carries_on_with_a_larger_budget(method, budget, tmp_path
 def test_a_float32_function_converges_as_far_as_it_can_and_says_so(method, x0):
     with jax.enable_x64(False):
         result = minimize(lambda x: 1 + valley(jnp.asarray(x)), x0, method=method)
-    assert (result.success, result.status) == (True, Status.PRECISION)
+    assert (result.success, result.status) == (True, RunStatus.PRECISION)
     assert "float32" in result.message
     assert (type(result.x), result.x.dtype) == (type(x0), x0.dtype)
     assert result.fun < 1 + 1e-5
@@ -208,7 +208,7 @@ def test_a_function_unbounded_below_stops_without_success(method, fun):
 
 def test_the_target_stops_the_run_at_the_first_value_that_reaches_it(method):
     result = minimize(valley, [-1.2, 1], target=0.5, method=method)
-    assert (result.success, result.status) == (True, Status.TARGET)
+    assert (result.success, result.status) == (True, RunStatus.TARGET)
     assert result.history.values[-1] <= 0.5 < result.history.values[:-1].min()
 
 

@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.optimize import Bounds
 
 import jaxdfo
-from jaxdfo.kernels.trust_region.method import Status
+from jaxdfo.kernels.trust_region.method import RunStatus
 from jaxdfo.optimize.problem import Limits, Problem
 from jaxdfo.optimize.result import MESSAGES
 from tests.optimize.functions import Recorded, bowl, valley
@@ -80,7 +80,7 @@ def stop_by_raising(result):
 @pytest.mark.parametrize("callback", [lambda result: result.nfev >= 9, stop_by_raising])
 def test_a_callback_can_stop_the_run(callback):
     result = minimize(valley, [-1.2, 1], callback=callback)
-    assert (result.nfev, result.success, result.status) == (9, False, Status.CALLBACK)
+    assert (result.nfev, result.success, result.status) == (9, False, RunStatus.CALLBACK)
 
 
 def test_a_callback_watches_without_changing_the_run():
@@ -106,7 +106,7 @@ def test_a_skipped_error_is_a_failed_point_and_is_logged_if_the_run_fails(caplog
 
 def test_stalling_against_failures_is_no_success():
     result = minimize(lambda x: np.nan if x[0] > 0.5 else bowl(x), [0, 0])
-    assert (result.success, result.status) == (False, Status.STALLED)
+    assert (result.success, result.status) == (False, RunStatus.STALLED)
 
 
 def test_an_executor_gets_all_the_initial_points_at_once():
@@ -157,7 +157,7 @@ def test_a_problem_too_large_for_memory_is_refused_at_once(method):
 
 
 def test_every_status_has_a_message():
-    assert set(MESSAGES) == set(Status)
+    assert set(MESSAGES) == set(RunStatus)
 
 
 @pytest.mark.parametrize(

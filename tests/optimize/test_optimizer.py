@@ -6,7 +6,7 @@ import pytest
 
 import jaxdfo
 from jaxdfo.kernels.trust_region import samples
-from jaxdfo.kernels.trust_region.method import Status
+from jaxdfo.kernels.trust_region.method import RunStatus
 from tests.optimize.functions import bowl, valley
 
 Optimizer = partial(jaxdfo.Optimizer, method="frobenius")
@@ -31,7 +31,7 @@ def test_before_any_value_it_still_gives_as_many_new_points_as_asked():
     points = np.vstack([optimizer.ask(3), optimizer.ask(0), optimizer.ask(12)])
     assert np.unique(points, axis=0).shape == (15, 2)
     assert ((points >= 0) & (points <= [1, 0.1])).all()
-    assert (optimizer.result().status, optimizer.result().nfev) == (Status.RUNNING, 0)
+    assert (optimizer.result().status, optimizer.result().nfev) == (RunStatus.RUNNING, 0)
 
 
 def test_pending_points_count_toward_the_budget():
@@ -39,7 +39,7 @@ def test_pending_points_count_toward_the_budget():
     points = np.vstack([optimizer.ask(4), optimizer.ask(4), optimizer.ask(4)])
     assert (len(points), optimizer.done) == (7, True)
     optimizer.tell(points, [bowl(point) for point in points])
-    assert (optimizer.result().nfev, optimizer.result().status) == (7, Status.BUDGET)
+    assert (optimizer.result().nfev, optimizer.result().status) == (7, RunStatus.BUDGET)
 
 
 def test_evaluations_that_the_user_has_are_used_and_not_asked_again():

@@ -104,7 +104,7 @@ def _mirror(v: Array) -> Array:
     return _join(v[0], -v[1:])
 
 
-class Scaling(NamedTuple):
+class ConeScaling(NamedTuple):
     """Nesterov and Todd's: size·boost(axis) takes the slack to `middle`, and that to the primal."""
 
     size: Array
@@ -159,12 +159,12 @@ class Cone(NamedTuple):
     def slope(self) -> Array:
         return -self.slack[1:]
 
-    def scaling(self) -> Scaling:
+    def scaling(self) -> ConeScaling:
         primal_depth, slack_depth = _depth(self.primal), _depth(self.slack)
         primal, slack = self.primal / primal_depth, self.slack / slack_depth
         axis = (primal + _mirror(slack)) / jnp.sqrt(2 + 2 * _dot(primal, slack))
         size = jnp.sqrt(primal_depth / slack_depth)
-        return Scaling(size, axis, size * _boost(axis, self.slack))
+        return ConeScaling(size, axis, size * _boost(axis, self.slack))
 
     def strain(self, move: "Cone") -> Array:
         def seen_from_axis(v: Array, d: Array) -> Array:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdfo.kernels.l1.optimality import Solution, Status
+from jaxdfo.kernels.l1.optimality import Solution, SolveStatus
 from jaxdfo.kernels.l1.program import peak
 from jaxdfo.kernels.linalg import norm, or_one
 
@@ -27,7 +27,7 @@ class Data(NamedTuple):
 def tangent(form: str, data: Data, solution: Solution, change: Data) -> tuple[Array, ...]:
     """The changes of x, dual, objective and residual: linear in `change`, so it transposes."""
     # A problem with NaN data has no derivative, and must not spoil that of a shared matrix.
-    valid = solution.status != Status.INVALID
+    valid = solution.status != SolveStatus.INVALID
     A, b, weights, level, x, y = (jnp.where(valid, v, 0) for v in (*data, *solution[:2]))
     d_prices = change.weights
     if form == "penalised":

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxdfo.kernels.l1 import interior
 from jaxdfo.kernels.l1.admm import douglas_rachford
 from jaxdfo.kernels.l1.polish import Guess
-from jaxdfo.kernels.l1.program import Point, Program
+from jaxdfo.kernels.l1.program import Point, ReducedProgram
 from jaxdfo.kernels.linalg import or_one, select
 
 # ADMM's support is seldom right once it fills more than this share of the rows.
@@ -26,7 +26,7 @@ class Turn(NamedTuple):
     steps: Array
 
 
-def by_admm(program: Program, start: Point, steps: Array) -> Turn:
+def by_admm(program: ReducedProgram, start: Point, steps: Array) -> Turn:
     """With no steps, the guess is the start itself."""
     # Without one of K's rows the cheap copy would project onto the wrong set.
     steps = (steps * program.reduction.rough_is_whole).astype(jnp.int32)
@@ -45,7 +45,7 @@ def by_admm(program: Program, start: Point, steps: Array) -> Turn:
     return Turn(guess, sparse | as_given, interior.start(program, point), steps)
 
 
-def _iterate_roughly(program: Program, z: Array, steps: Array) -> Array:
+def _iterate_roughly(program: ReducedProgram, z: Array, steps: Array) -> Array:
     rough = program.rough()
     skipped = program.conic * (len(program.target.b) - len(rough.target.b))
     x, r = program.split(z)
@@ -57,7 +57,7 @@ def _iterate_roughly(program: Program, z: Array, steps: Array) -> Array:
     return jnp.concatenate([x, jnp.pad(r, (skipped, 0))])
 
 
-def by_interior_point(program: Program, path: interior.Path) -> Turn:
+def by_interior_point(program: ReducedProgram, path: interior.Path) -> Turn:
     path, progress, growth = interior.advance(program, path)
     score = jnp.log(growth)
     clear = (progress < _PROGRESS) & jnp.all(jnp.abs(score) >= -_DECISIVE * jnp.log(progress))

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from jaxdfo.kernels.l1.cones import Cone, Pairs, Scaling
-from jaxdfo.kernels.l1.program import Point, Program, peak
+from jaxdfo.kernels.l1.cones import Cone, ConeScaling, Pairs
+from jaxdfo.kernels.l1.program import Point, ReducedProgram, peak
 from jaxdfo.kernels.linalg import add_diagonal, or_one, select
 
 # The first duality gap, as a share of a good guess's. Smaller trusts the guess more.
@@ -60,16 +60,16 @@ def _gather(iterate: Iterate, field: str) -> Array:
     return jnp.concatenate([getattr(part, field) for part in iterate[:2] if part is not None])
 
 
-def _path(program: Program, iterate: Iterate, condition: Array, failures: Array) -> Path:
+def _path(program: ReducedProgram, iterate: Iterate, condition: Array, failures: Array) -> Path:
     miss = program.target.b - program.apply(_gather(iterate, "value"))
     return Path(iterate, miss, program.adjoint(iterate.y), condition, failures)
 
 
-def _bounded(program: Program) -> Array:
+def _bounded(program: ReducedProgram) -> Array:
     return jnp.arange(program.reduction.matrix.shape[1]) >= program.count
 
 
-def start(program: Program, guess: Point) -> Path:
+def start(program: ReducedProgram, guess: Point) -> Path:
     """A central point near the guess."""
     x, r = program.split(guess.u)
     epsilon = jnp.finfo(x.dtype).eps
@@ -99,7 +99,9 @@ def _complementarity(iterate: Iterate) -> Array:
     return jnp.sum(jnp.concatenate([(part.primal * part.slack).ravel() for part in parts])) / degree
 
 
-def _factor(program: Program, diagonal: Array, scaling: Scaling | None, path: Path) -> Array:
+def _factor(
+    program: ReducedProgram, diagonal: Array, scaling: ConeScaling | None, path: Path
+) -> Array:
     """The Cholesky factor of the normal matrix, with ones for the removed rows."""
     reduction, dtype = program.reduction, diagonal.dtype
     ridge = _RIDGE * jnp.finfo(dtype).eps * 10.0**path.failures
@@ -127,7 +129,7 @@ def _factor(program: Program, diagonal: Array, scaling: Scaling | None, path: Pa
     )
 
 
-def advance(program: Program, path: Path) -> tuple[Path, Array, Array]:
+def advance(program: ReducedProgram, path: Path) -> tuple[Path, Array, Array]:
     """One step. Also returns by what factors the complementarity and each ratio D changed.
 
     D grows without limit on the solution's support, and shrinks to zero off it.

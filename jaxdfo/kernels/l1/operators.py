@@ -39,7 +39,7 @@ class Psi(NamedTuple):
         return cls(jnp.vstack([points.T, jnp.ones_like(points[:, 0])]) * used)
 
     @property
-    def _terms(self) -> basis.Layout:
+    def _terms(self) -> basis.BasisTable:
         return basis.layout(len(self.lifted) - 1, "psi", self.lifted.dtype)
 
     def apply(self, x: Array) -> Array:

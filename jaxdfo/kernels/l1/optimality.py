@@ -15,7 +15,7 @@ from jaxdfo.kernels.linalg import or_one
 ROUNDINGS = 4
 
 
-class Status(enum.IntEnum):
+class SolveStatus(enum.IntEnum):
     SOLVED = 0
     ITERATION_LIMIT = 1
     STALLED = 2
@@ -23,7 +23,7 @@ class Status(enum.IntEnum):
     INVALID = 4
 
 
-class Problem(NamedTuple):
+class L1Problem(NamedTuple):
     b: Array  # (p,)
     level: Array  # the ball's radius, or the penalty
     start: tuple[Array, Array]  # x and dual of an earlier answer, or zeros
@@ -55,7 +55,7 @@ def length(vector: Array) -> Array:
     return lengths(vector, axis=0)
 
 
-def check(form: str, reduction: Reduction, problem: Problem, x: Array, dual: Array) -> Checked:
+def check(form: str, reduction: Reduction, problem: L1Problem, x: Array, dual: Array) -> Checked:
     """The duality gap and the residual. Of the reduction it uses only A, the weights and scales."""
     A, b, level = reduction.A, problem.b, problem.level
     epsilon = jnp.finfo(A.dtype).eps

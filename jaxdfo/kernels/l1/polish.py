@@ -7,7 +7,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from jaxdfo.kernels.l1.admm import douglas_rachford
-from jaxdfo.kernels.l1.program import Point, Program, peak
+from jaxdfo.kernels.l1.program import Point, ReducedProgram, peak
 from jaxdfo.kernels.linalg import add_diagonal, norm, or_one, select
 
 # Supports tried in one polish. Each costs about as much as an interior-point step.
@@ -34,7 +34,7 @@ class _Support(NamedTuple):
     lower: Array  # (k, k): the Cholesky factor of BᵀB
 
     @classmethod
-    def of(cls, program: Program, score: Array) -> "_Support":
+    def of(cls, program: ReducedProgram, score: Array) -> "_Support":
         matrix = program.reduction.matrix
         best, indices = lax.top_k(score.astype(jnp.float32), min(matrix.shape))
         used = (best > 0) & (jnp.arange(len(best)) < program.rank)
@@ -66,7 +66,7 @@ class _Support(NamedTuple):
         return lax.fori_loop(0, _REFINEMENTS, refine, (jnp.zeros_like(self.lower[0]), vector))
 
 
-class _Round(NamedTuple):
+class _PolishRound(NamedTuple):
     guess: Guess
     error: Array
     changes: Array  # how many columns the next support adds or drops
@@ -74,42 +74,44 @@ class _Round(NamedTuple):
     number: Array
 
 
-def polish(program: Program, guess: Guess, tol: Array) -> tuple[Point, Array]:
+def polish(program: ReducedProgram, guess: Guess, tol: Array) -> tuple[Point, Array]:
     """The optimum on the guessed support, or on one that it leads to, and its error."""
     solve = _solve_conic if program.conic else _solve_linear
 
-    def improve(last: _Round) -> _Round:
+    def improve(last: _PolishRound) -> _PolishRound:
         support = _Support.of(program, last.guess.score)
         after = solve(program, support, last.guess, tol)
         error = program.grade(after.point)
         changes = jnp.sum((after.score > 0) != support.chosen, dtype=jnp.int32)
         converging = (changes > 0) & (changes < last.changes) & (last.number < _ROUNDS)
-        return _Round(after, error, changes, (error > tol) & converging, last.number + 1)
+        return _PolishRound(after, error, changes, (error > tol) & converging, last.number + 1)
 
     most = jnp.int32(len(guess.score) + 1)
-    first = _Round(guess, jnp.full_like(tol, jnp.inf), most, jnp.array(True), jnp.int32(1))
+    first = _PolishRound(guess, jnp.full_like(tol, jnp.inf), most, jnp.array(True), jnp.int32(1))
     if program.form == "box":
         # If the free columns alone reach the box, the optimum is no vertex: any r inside will do.
         zero = _without_x(program, guess.point)
-        reached = _Round(guess._replace(point=zero), 0 * tol, most, jnp.array(False), first.number)
+        reached = _PolishRound(
+            guess._replace(point=zero), 0 * tol, most, jnp.array(False), first.number
+        )
         first = select(peak(zero.u) <= program.radius(), reached, first)
     last = lax.while_loop(lambda state: state.again, improve, first)
     return last.guess.point, last.error
 
 
-def _without_x(program: Program, point: Point) -> Point:
+def _without_x(program: ReducedProgram, point: Point) -> Point:
     x, r = program.split(point.u)
     r += (program.target.b - program.reduction.transform @ r) @ program.reduction.transform
     return Point(jnp.concatenate([jnp.zeros_like(x), r]), jnp.zeros_like(point.y))
 
 
-def _significant(program: Program, x: Array, tol: Array) -> Array:
+def _significant(program: ReducedProgram, x: Array, tol: Array) -> Array:
     """False for entries that may be rounding error, and that the tolerance would not miss."""
     noise = 1000 * jnp.finfo(x.dtype).eps * peak(x) + 10 * program.target.rounding
     return jnp.abs(x) > jnp.minimum(noise, 0.1 * tol * peak(x))
 
 
-def _solve_linear(program: Program, support: _Support, guess: Guess, tol: Array) -> Guess:
+def _solve_linear(program: ReducedProgram, support: _Support, guess: Guess, tol: Array) -> Guess:
     """The exact and box forms. Off the support x is zero, and r is on a face of its box."""
     (u, guessed_y), chosen = guess.point, support.chosen
     is_x = jnp.arange(len(u)) < program.count
@@ -132,7 +134,7 @@ def _solve_linear(program: Program, support: _Support, guess: Guess, tol: Array)
 
 
 def _search_dual(
-    program: Program, support: _Support, signs: Array, y: Array, wanted: Array
+    program: ReducedProgram, support: _Support, signs: Array, y: Array, wanted: Array
 ) -> Array:
     """A sparse x leaves y room to move: look for one with |Kᵀy| ≤ 1, as `certify` does."""
     on_support = support.gather(signs)
@@ -158,7 +160,7 @@ def _search_dual(
     return lax.while_loop(lambda carry: carry[2] & (carry[3] < _DUAL_STEPS), step, first)[1]
 
 
-def _solve_conic(program: Program, support: _Support, guess: Guess, tol: Array) -> Guess:
+def _solve_conic(program: ReducedProgram, support: _Support, guess: Guess, tol: Array) -> Guess:
     """The ball and penalised forms, where r = t·y for a number t that the level fixes."""
     (x, r), guessed_y = program.split(guess.point.u), guess.point.y
     signs = support.gather(jnp.sign(x))

@@ -43,7 +43,7 @@ def peak(vector: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Program:
+class ReducedProgram:
     form: str
     reduction: Reduction
     target: Target
@@ -74,7 +74,7 @@ class Program:
         rows, width = self.reduction.matrix.shape
         return jnp.where(jnp.arange(width + self.conic * rows) < self.count, 1, self.reduction.give)
 
-    def rough(self) -> "Program":
+    def rough(self) -> "ReducedProgram":
         """A cheaper copy that is good enough for guessing: in float32, and with fewer rows."""
         reduction = self.reduction
         skipped = len(reduction.matrix) - len(reduction.rough)
@@ -84,7 +84,9 @@ class Program:
         give = reduction.give.astype(jnp.float32)
         smaller = reduction._replace(matrix=reduction.rough, inverse_gram=inverse_gram, give=give)
         target = self.target._replace(b=self.target.b[skipped:])
-        return Program(self.form, smaller, Target(*(part.astype(jnp.float32) for part in target)))
+        return ReducedProgram(
+            self.form, smaller, Target(*(part.astype(jnp.float32) for part in target))
+        )
 
     def split(self, u: Array) -> tuple[Array, Array]:
         return u[: self.count], u[self.count :]

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdfo.kernels.l1 import guesses, interior
-from jaxdfo.kernels.l1.optimality import Problem, Solution, Status, check
+from jaxdfo.kernels.l1.optimality import L1Problem, Solution, SolveStatus, check
 from jaxdfo.kernels.l1.polish import polish
-from jaxdfo.kernels.l1.program import Point, Program, peak
+from jaxdfo.kernels.l1.program import Point, ReducedProgram, peak
 from jaxdfo.kernels.l1.reduction import Reduction, reduce
 from jaxdfo.kernels.l1.translation import Translation, repair, to_program, to_user, translate
 from jaxdfo.kernels.linalg import norm, or_one, select
@@ -43,8 +43,8 @@ class Candidate(NamedTuple):
     polished: Array
 
 
-class State(NamedTuple):
-    problem: Problem
+class SolverState(NamedTuple):
+    problem: L1Problem
     translation: Translation
     start: Point  # the user's, or zeros
     path: interior.Path
@@ -68,9 +68,9 @@ class L1Solver:
     def prepare(self, matrix: tuple[Array, Array | None]) -> Reduction:
         return reduce(*matrix, self.free, self.form)
 
-    def init(self, reduction: Reduction, problem: Problem) -> State:
+    def init(self, reduction: Reduction, problem: L1Problem) -> SolverState:
         translation = translate(self.form, reduction, problem)
-        program = Program(self.form, reduction, translation.target)
+        program = ReducedProgram(self.form, reduction, translation.target)
         zero = _zero_point(program, problem.b * reduction.rows / translation.unit)
         best = Candidate(zero, program.grade(zero), jnp.array(True))
         start = jax.tree.map(jnp.zeros_like, zero)
@@ -87,12 +87,12 @@ class L1Solver:
         done |= (problem.max_iterations <= 0) | (program.count == 0 and self.form != "box")
         counters = phase.astype(jnp.int32), jnp.int32(_PATIENCE), jnp.int32(0)
         infeasible = translation.infeasible
-        return State(problem, translation, start, path, best, *counters, infeasible, done)
+        return SolverState(problem, translation, start, path, best, *counters, infeasible, done)
 
-    def advance(self, reduction: Reduction, state: State) -> State:
+    def advance(self, reduction: Reduction, state: SolverState) -> SolverState:
         if reduction.matrix.size == 0:
             return state
-        program = Program(self.form, reduction, state.translation.target)
+        program = ReducedProgram(self.form, reduction, state.translation.target)
         tol = _MARGIN * state.problem.tol
         turn = self._next_turn(program, state)
         path, iterations = turn.path, state.iterations + turn.steps
@@ -123,9 +123,9 @@ class L1Solver:
             done=(best.polished & (best.error <= tol)) | spent | separated,
         )
 
-    def finish(self, reduction: Reduction, state: State) -> Solution:
+    def finish(self, reduction: Reduction, state: SolverState) -> Solution:
         problem, best = state.problem, state.best
-        program = Program(self.form, reduction, state.translation.target)
+        program = ReducedProgram(self.form, reduction, state.translation.target)
         u = repair(program, best.point.u, best.polished & (best.error <= problem.tol))
         x, dual = to_user(program, state.translation.unit, problem.b, Point(u, best.point.y))
         checked = check(self.form, reduction, problem, x, dual)
@@ -142,8 +142,13 @@ class L1Solver:
                 infeasible,
                 state.iterations >= problem.max_iterations,
             ],
-            [Status.INVALID, Status.SOLVED, Status.INFEASIBLE, Status.ITERATION_LIMIT],
-            Status.STALLED,
+            [
+                SolveStatus.INVALID,
+                SolveStatus.SOLVED,
+                SolveStatus.INFEASIBLE,
+                SolveStatus.ITERATION_LIMIT,
+            ],
+            SolveStatus.STALLED,
         )
         numbers = (x, checked.dual, checked.objective, checked.gap, checked.residual)
         x, dual, objective, gap, residual = (jnp.where(valid, part, jnp.nan) for part in numbers)
@@ -151,7 +156,7 @@ class L1Solver:
             x, dual, objective, gap, residual, status.astype(jnp.int32), state.iterations
         )
 
-    def _next_turn(self, program: Program, state: State) -> guesses.Turn:
+    def _next_turn(self, program: ReducedProgram, state: SolverState) -> guesses.Turn:
         if not self.admm:
             return guesses.by_interior_point(program, state.path)
         steps = jnp.where(jnp.any(state.start.y != 0), _WARM_ADMM_STEPS, _ADMM_STEPS)
@@ -162,13 +167,13 @@ class L1Solver:
             lambda: guesses.by_admm(program, state.start, steps * (state.phase == _ADMM)),
         )
 
-    def _valid(self, reduction: Reduction, problem: Problem) -> Array:
+    def _valid(self, reduction: Reduction, problem: L1Problem) -> Array:
         level = problem.level
         in_range = (level > 0) & (level < jnp.inf) if self.form == "penalised" else level >= 0
         return in_range & reduction.finite & jnp.isfinite(problem.b).all()
 
 
-def _zero_point(program: Program, b: Array) -> Point:
+def _zero_point(program: ReducedProgram, b: Array) -> Point:
     """x = 0, with the residual and the dual that would make it optimal."""
     r, level = program.target.b, program.target.level
     x, y = jnp.zeros(program.count, b.dtype), jnp.zeros_like(b)
@@ -202,7 +207,7 @@ def solve_l1(
     reduction = solver.prepare((A, weights))
     tol = jnp.asarray(default_tolerance(A.dtype) if tol is None else tol, A.dtype)
     start = jnp.zeros_like(A[0]), jnp.zeros_like(b)
-    problem = Problem(b, jnp.asarray(level, A.dtype), start, tol, tol, jnp.int32(MAX_ITERATIONS))
+    problem = L1Problem(b, jnp.asarray(level, A.dtype), start, tol, tol, jnp.int32(MAX_ITERATIONS))
     state = solver.init(reduction, problem)
     state = lax.while_loop(lambda s: ~s.done, lambda s: solver.advance(reduction, s), state)
     return solver.finish(reduction, state)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdfo.kernels.l1.optimality import ROUNDINGS, Problem, length
-from jaxdfo.kernels.l1.program import Point, Program, Target, peak
+from jaxdfo.kernels.l1.optimality import ROUNDINGS, L1Problem, length
+from jaxdfo.kernels.l1.program import Point, ReducedProgram, Target, peak
 from jaxdfo.kernels.l1.reduction import Reduction
 from jaxdfo.kernels.linalg import norm, or_one
 
@@ -20,7 +20,7 @@ class Translation(NamedTuple):
     infeasible: Array
 
 
-def translate(form: str, reduction: Reduction, problem: Problem) -> Translation:
+def translate(form: str, reduction: Reduction, problem: L1Problem) -> Translation:
     size = or_one(length(problem.b * reduction.rows))
     b = problem.b * reduction.rows / size
     rounding = ROUNDINGS * jnp.finfo(b.dtype).eps
@@ -50,7 +50,7 @@ def translate(form: str, reduction: Reduction, problem: Problem) -> Translation:
 
     target, infeasible = Target(reduced, level, extent, rounding), jnp.array(False)
     if form in ("ball", "box"):
-        infeasible = Program(form, reduction, target).separates(reduced)
+        infeasible = ReducedProgram(form, reduction, target).separates(reduced)
     if form == "ball":
         # The nearest that x can come is still of use: its residual is a radius that works.
         least = (1 + 1e-3) * norm(reduced * (reduction.lengths == 0))
@@ -63,7 +63,7 @@ def _with_free(reduction: Reduction, free_part: Array) -> Array:
     return jnp.pad(free_part, (len(reduction.columns) - len(free_part), 0)) * reduction.columns
 
 
-def to_program(program: Program, unit: Array, b: Array, x: Array, dual: Array) -> Point:
+def to_program(program: ReducedProgram, unit: Array, b: Array, x: Array, dual: Array) -> Point:
     reduction = program.reduction
     penalised = reduction.weights[: program.count] != 0
     u = (x / reduction.columns / unit)[: program.count] * penalised
@@ -76,7 +76,7 @@ def to_program(program: Program, unit: Array, b: Array, x: Array, dual: Array) -
     return Point(jnp.concatenate([u, r]), reduction.transform @ (dual / reduction.rows))
 
 
-def to_user(program: Program, unit: Array, b: Array, point: Point) -> tuple[Array, Array]:
+def to_user(program: ReducedProgram, unit: Array, b: Array, point: Point) -> tuple[Array, Array]:
     """x, with its free part filled in by least squares, and the dual."""
     reduction = program.reduction
     x, r = program.split(point.u)
@@ -96,7 +96,7 @@ def to_user(program: Program, unit: Array, b: Array, point: Point) -> tuple[Arra
     return x, dual
 
 
-def repair(program: Program, u: Array, on_support: Array) -> Array:
+def repair(program: ReducedProgram, u: Array, on_support: Array) -> Array:
     """Move a nearly feasible u until its residual is inside the ball, or is rounding error."""
     if program.form == "penalised":
         return u

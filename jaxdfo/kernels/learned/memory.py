@@ -9,7 +9,7 @@ from jaxdfo.kernels.learned import scaling
 from jaxdfo.kernels.learned.archive import Archive, empty_archive, insert
 from jaxdfo.kernels.learned.outlook import Frame, Outlook, no_outlook, survey
 from jaxdfo.kernels.learned.probes import Probes, no_probes, record
-from jaxdfo.kernels.learned.region import Region, Trial, first_region, no_trial, walls
+from jaxdfo.kernels.learned.region import Region, TrialStep, first_region, no_trial, walls
 from jaxdfo.kernels.learned.weights import Weights, first_weights
 from jaxdfo.kernels.trust_region.method import Settings
 
@@ -23,7 +23,7 @@ _SLIGHT = 1e-13
 _FIRST_RADIUS = 1.5
 
 
-class Memory(NamedTuple):
+class AutoMemory(NamedTuple):
     archive: Archive
     frame: Frame
     sensitive: Array  # the variables that the function is known to depend on
@@ -31,7 +31,7 @@ class Memory(NamedTuple):
     outlook: Outlook
     curvature: Array  # the last Hessian that rounding had not yet spoiled, in the user's units
     region: Region
-    trial: Trial
+    trial: TrialStep
     probes: Probes
     roughness: Array  # noise that the user did not state, as the probes measured it
     stall: Array  # the best value when the run last stalled
@@ -43,10 +43,10 @@ class Memory(NamedTuple):
     companions: Array  # points that have gone out beside the trial
 
 
-def empty_memory(settings: Settings, slots: int) -> Memory:
+def empty_memory(settings: Settings, slots: int) -> AutoMemory:
     x0, zero = settings.x0, jnp.int32(0)
     never = jnp.full((), jnp.inf, x0.dtype)
-    return Memory(
+    return AutoMemory(
         empty_archive(x0, slots),
         Frame(settings.radius, jnp.ones((), x0.dtype)),
         jnp.zeros(len(x0), bool),
@@ -63,25 +63,25 @@ def empty_memory(settings: Settings, slots: int) -> Memory:
     )
 
 
-def noise_level(memory: Memory, settings: Settings) -> Array:
+def noise_level(memory: AutoMemory, settings: Settings) -> Array:
     """The uncertainty of a value near the best: stated, measured, or from rounding."""
     rounding = settings.epsilon * jnp.abs(memory.archive.best[1])
     rounding = jnp.where(jnp.isfinite(rounding), rounding, 0)
     return jnp.maximum(jnp.maximum(settings.noise, memory.roughness), rounding)
 
 
-def travelled(memory: Memory, settings: Settings) -> Array:
+def travelled(memory: AutoMemory, settings: Settings) -> Array:
     """From x0, in radii, up to 1: a unit of length for a run whose radius was far too long."""
     distance = jnp.linalg.norm((memory.outlook.center - settings.x0) / memory.frame.scales)
     return jnp.clip(distance, 1e-6, 1)
 
 
-def _depth(memory: Memory, settings: Settings) -> Array:
+def _depth(memory: AutoMemory, settings: Settings) -> Array:
     """A unit of value near the centre: the rise over that length along the flattest variable."""
     return jnp.abs(jnp.diag(memory.outlook.hessian)).min() * travelled(memory, settings) ** 2
 
 
-def remember(memory: Memory, settings: Settings, point: Array, value: Array) -> Memory:
+def remember(memory: AutoMemory, settings: Settings, point: Array, value: Array) -> AutoMemory:
     scales, noise = memory.frame.scales, noise_level(memory, settings)
     progress = value < memory.milestone - jnp.maximum(noise, _SLIGHT * _depth(memory, settings))
     return memory._replace(
@@ -95,7 +95,7 @@ def remember(memory: Memory, settings: Settings, point: Array, value: Array) -> 
     )
 
 
-def _calibration(memory: Memory, settings: Settings) -> tuple[Frame, Array]:
+def _calibration(memory: AutoMemory, settings: Settings) -> tuple[Frame, Array]:
     """Units from the first points, which lie along the axes, and the variables that mattered."""
     variation = scaling.axis_variation(memory.archive, settings.x0, settings.radius)
     variation = jnp.where(variation > 10 * noise_level(memory, settings), variation, 0)
@@ -104,7 +104,7 @@ def _calibration(memory: Memory, settings: Settings) -> tuple[Frame, Array]:
     return Frame(scaling.first_scales(variation, settings.x0, settings.radius), unit), variation > 0
 
 
-def refitted(memory: Memory, settings: Settings, wanted: Array) -> Memory:
+def refitted(memory: AutoMemory, settings: Settings, wanted: Array) -> AutoMemory:
     """With a new outlook if one is `wanted`. The first takes several rounds of learning."""
     first = memory.proposals == 0
     frame, sensitive = lax.cond(

@@ -6,16 +6,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdfo.kernels.learned import archive, points, probes, scaling
-from jaxdfo.kernels.learned.memory import Memory, empty_memory, noise_level, refitted, remember
-from jaxdfo.kernels.learned.region import Region, Trial, after_trial, first_region
-from jaxdfo.kernels.learned.stopping import Verdict, is_noisy, judge, shortest_step
+from jaxdfo.kernels.learned.memory import AutoMemory, empty_memory, noise_level, refitted, remember
+from jaxdfo.kernels.learned.region import Region, TrialStep, after_trial, first_region
+from jaxdfo.kernels.learned.stopping import Assessment, is_noisy, judge, shortest_step
 from jaxdfo.kernels.learned.weights import first_weights
 from jaxdfo.kernels.linalg import select
 from jaxdfo.kernels.trust_region.method import (
     Pending,
     Report,
+    RunStatus,
     Settings,
-    Status,
 )
 
 # After this many poor steps in a row, one point goes where the gradient is least certain.
@@ -28,28 +28,30 @@ _LARGE = 40
 
 
 @dataclasses.dataclass(frozen=True)
-class Learned:
+class Auto:
     """A trust-region method on a sparse polynomial whose pattern is learned from the values."""
 
     def default_radius(self, x0: Array, lower: Array, upper: Array) -> Array:
         return scaling.default_radius(x0, lower, upper)
 
-    def start(self, settings: Settings) -> Memory:
+    def start(self, settings: Settings) -> AutoMemory:
         n = len(settings.x0)
         return empty_memory(settings, archive.capacity(n) if n < _LARGE else 5 * n)
 
-    def with_room(self, memory: Memory, evaluations: int) -> Memory:
+    def with_room(self, memory: AutoMemory, evaluations: int) -> AutoMemory:
         slots, n = memory.archive.points.shape
         if evaluations <= slots or slots == archive.capacity(n):
             return memory
         return memory._replace(archive=archive.enlarged(memory.archive, archive.capacity(n)))
 
-    def observe(self, memory: Memory, settings: Settings, point: Array, value: Array) -> Memory:
+    def observe(
+        self, memory: AutoMemory, settings: Settings, point: Array, value: Array
+    ) -> AutoMemory:
         return remember(memory, settings, point, value)
 
     def propose(
-        self, memory: Memory, settings: Settings, pending: Pending
-    ) -> tuple[Memory, Array, Array]:
+        self, memory: AutoMemory, settings: Settings, pending: Pending
+    ) -> tuple[AutoMemory, Array, Array]:
         trial_out = memory.trial.active & probes.is_pending(memory.trial.point[None], pending)
         probes_out = probes.is_pending(memory.probes.points, pending)
         probing = memory.probes.waiting.any()
@@ -69,7 +71,7 @@ class Learned:
         unexplored = memory.proposals <= len(settings.x0)
         ending = free & verdict.quiet & ~unexplored
         stop = ending & verdict.final
-        restart = stop & (verdict.status == Status.RUNNING)
+        restart = stop & (verdict.status == RunStatus.RUNNING)
         check, region = lax.cond(
             ending & ~stop,
             lambda: _more_probes(memory, settings, verdict),
@@ -95,7 +97,7 @@ class Learned:
 
         outlook = memory.outlook
         never = jnp.full_like(outlook.value, jnp.inf)
-        trial = Trial(step, point, outlook.step, outlook.value, outlook.decrease, never)
+        trial = TrialStep(step, point, outlook.step, outlook.value, outlook.decrease, never)
         memory = memory._replace(
             trial=select(step, trial, memory.trial),
             probes=memory.probes._replace(waiting=memory.probes.waiting.at[next_probe].set(False)),
@@ -103,9 +105,9 @@ class Learned:
             proposals=memory.proposals + 1,
             companions=jnp.where(step, 0, memory.companions + 1),
         )
-        return memory, point, jnp.where(stop, verdict.status, Status.RUNNING).astype(jnp.int32)
+        return memory, point, jnp.where(stop, verdict.status, RunStatus.RUNNING).astype(jnp.int32)
 
-    def report(self, memory: Memory, settings: Settings) -> Report:
+    def report(self, memory: AutoMemory, settings: Settings) -> Report:
         outlook = memory.outlook
         entries = jnp.abs(memory.curvature * outlook.scales * outlook.scales[:, None])
         sizes = jnp.sqrt(jnp.diag(entries))
@@ -120,7 +122,7 @@ class Learned:
 
 
 def _more_probes(
-    memory: Memory, settings: Settings, verdict: Verdict
+    memory: AutoMemory, settings: Settings, verdict: Assessment
 ) -> tuple[probes.Probes, Region]:
     """A new check or its next round, and a region wide enough to act on what it finds."""
     noise, shortest = noise_level(memory, settings), shortest_step(memory, settings)
@@ -132,7 +134,7 @@ def _more_probes(
     return probes.placed(check, settings, both_ways), first_region(settings.x0, radius)
 
 
-def _restarted(memory: Memory, settings: Settings, roughness: Array) -> Memory:
+def _restarted(memory: AutoMemory, settings: Settings, roughness: Array) -> AutoMemory:
     """With what was learned forgotten, in case that is what held the run back."""
     x0 = settings.x0
     return memory._replace(

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdfo.kernels.learned.memory import Memory
+from jaxdfo.kernels.learned.memory import AutoMemory
 from jaxdfo.kernels.learned.outlook import Outlook, room
 from jaxdfo.kernels.learned.stopping import shortest_step
 from jaxdfo.kernels.trust_region.method import Settings, move, scattered
@@ -21,13 +21,13 @@ def point_at(offset: Array, outlook: Outlook, settings: Settings) -> Array:
     return move(outlook.center, offset * outlook.scales, settings)
 
 
-def scout(memory: Memory, settings: Settings) -> Array:
+def scout(memory: AutoMemory, settings: Settings) -> Array:
     """Out to the radius, in a direction that moves every variable and never repeats."""
     lengths = memory.region.radius * memory.outlook.scales
     return scattered(memory.outlook.center, lengths, memory.proposals, settings)
 
 
-def informative(memory: Memory, settings: Settings, repair: Array) -> Array:
+def informative(memory: AutoMemory, settings: Settings, repair: Array) -> Array:
     """A point along a direction in which the gradient is uncertain.
 
     To `repair` the model it lies one radius from the centre, in the least certain direction.

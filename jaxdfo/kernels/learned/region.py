@@ -24,7 +24,7 @@ _BLUR = 3.0
 _ACCUSED = 0.8
 
 
-class Trial(NamedTuple):
+class TrialStep(NamedTuple):
     """A step that has been handed out. Points that went out beside it share in its outcome."""
 
     active: Array
@@ -42,9 +42,9 @@ class Region(NamedTuple):
     blocked: Array  # whether the next step should hold back those most to blame
 
 
-def no_trial(x0: Array) -> Trial:
+def no_trial(x0: Array) -> TrialStep:
     zero = jnp.zeros((), x0.dtype)
-    return Trial(jnp.bool_(False), x0, jnp.zeros_like(x0), zero, zero, zero)
+    return TrialStep(jnp.bool_(False), x0, jnp.zeros_like(x0), zero, zero, zero)
 
 
 def first_region(x0: Array, radius: Array | float) -> Region:
@@ -59,7 +59,7 @@ def walls(region: Region) -> Array:
     return jnp.sign(region.blame) * (most_blamed & region.blocked)
 
 
-def after_trial(region: Region, trial: Trial, noise: Array, archive: Archive) -> Region:
+def after_trial(region: Region, trial: TrialStep, noise: Array, archive: Archive) -> Region:
     length, radius = norm(trial.step), region.radius
     achieved = trial.base - trial.lowest
     failed = jnp.isinf(trial.lowest)

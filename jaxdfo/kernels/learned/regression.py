@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdfo.kernels.learned import dense, repeats
-from jaxdfo.kernels.learned.terms import Terms, choose_terms, joined, monomials, quadratic_part
+from jaxdfo.kernels.learned.terms import Monomials, choose_terms, joined, monomials, quadratic_part
 from jaxdfo.kernels.learned.weights import (
     DEGREES,
     DENSE,
@@ -44,7 +44,7 @@ class Samples(NamedTuple):
     center: Array  # in radii
 
 
-class Fit(NamedTuple):
+class Posterior(NamedTuple):
     """The polynomial's value and derivatives at the centre."""
 
     constant: Array
@@ -62,7 +62,7 @@ class _Design(NamedTuple):
     length: Array
     height: Array
     levels: Array  # the logarithmic weight of each class
-    terms: Terms
+    terms: Monomials
     deviations: Array  # of each term
     repeats: repeats.Repeats  # times their deviations
     features: Array  # (samples, terms + repeats), times their deviations
@@ -132,7 +132,9 @@ def _whitener(covariance: Array, noise: Array, used: Array) -> Array:
     return lax.while_loop(failed, attempt, start)[0] * scales
 
 
-def fit(samples: Samples, weights: Weights, excluded: Array, metric: Array, relearn: Array) -> Fit:
+def fit(
+    samples: Samples, weights: Weights, excluded: Array, metric: Array, relearn: Array
+) -> Posterior:
     """The posterior mean under these weights, and if `relearn`, better weights for next time."""
     weights = widened(weights, jnp.linalg.norm(samples.offsets, axis=1).max())
     design = _design(samples, weights, excluded, metric)
@@ -169,7 +171,7 @@ def fit(samples: Samples, weights: Weights, excluded: Array, metric: Array, rele
     )
     hessian += dense.quadratic_part(kernel_weights, metric, points, multipliers)
     slope = design.height / design.length
-    return Fit(
+    return Posterior(
         linear[0] * design.height,
         linear[1:] * slope,
         (hessian + hessian.T) * (slope / design.length / 2),

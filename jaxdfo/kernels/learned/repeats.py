@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdfo.kernels.learned.terms import KINDS, PAIRS, SINGLES, Terms
+from jaxdfo.kernels.learned.terms import KINDS, PAIRS, SINGLES, Monomials
 
 _PERIODS = (1, 2, 4)
 _GAPS = (1, 2)
@@ -30,7 +30,7 @@ CLASSES = tuple(
 
 
 class Repeats(NamedTuple):
-    terms: Terms  # the monomials that they are made of
+    terms: Monomials  # the monomials that they are made of
     mixing: Array  # (repeats, terms)
 
 
@@ -67,4 +67,4 @@ def expand_repeats(center: Array, length: Array) -> Repeats:
     by_phase = jnp.zeros((finest, len(_LAWS), len(places)), center.dtype)
     by_phase = by_phase.at[i % finest, law, place].add(sizes)
     mixing = [by_phase.reshape(finest // period, -1, len(places)).sum(0) for period in _PERIODS]
-    return Repeats(Terms(terms[0], terms[1:]), jnp.concatenate(mixing))
+    return Repeats(Monomials(terms[0], terms[1:]), jnp.concatenate(mixing))

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdfo.kernels.learned import probes
-from jaxdfo.kernels.learned.memory import Memory, noise_level, travelled
+from jaxdfo.kernels.learned.memory import AutoMemory, noise_level, travelled
 from jaxdfo.kernels.learned.outlook import room
 from jaxdfo.kernels.linalg import norm
-from jaxdfo.kernels.trust_region.method import Settings, Status, first_status
+from jaxdfo.kernels.trust_region.method import RunStatus, Settings, first_status
 
 # The default for `min_radius`, in radii, or in the distance from x0 if that is less.
 _SHORTEST_STEP = 1e-10
@@ -25,7 +25,7 @@ _NOISY_CHECKS = 3
 _FAINT = 1e-12
 
 
-class Verdict(NamedTuple):
+class Assessment(NamedTuple):
     quiet: Array  # the steps have nothing more to offer
     longer: Array  # the last probes were taken here, and need another round
     visits: Array  # checks that have passed here in a row
@@ -34,7 +34,7 @@ class Verdict(NamedTuple):
     roughness: Array  # the noise that it should then allow for
 
 
-def shortest_step(memory: Memory, settings: Settings) -> Array:
+def shortest_step(memory: AutoMemory, settings: Settings) -> Array:
     """The user's limit or the default, but never so short that rounding would undo the step."""
     center, scales = memory.outlook.center, memory.frame.scales
     stated = settings.min_radius / settings.radius.max()
@@ -43,11 +43,11 @@ def shortest_step(memory: Memory, settings: Settings) -> Array:
     return jnp.maximum(jnp.where(jnp.isnan(stated), default, stated), spacing)
 
 
-def is_noisy(memory: Memory, settings: Settings) -> Array:
+def is_noisy(memory: AutoMemory, settings: Settings) -> Array:
     return (settings.noise > 0) | (memory.roughness > 0)
 
 
-def _is_level(memory: Memory, settings: Settings) -> Array:
+def _is_level(memory: AutoMemory, settings: Settings) -> Array:
     """Whether the model's gradient, less what the bounds hold back, is within a stated `gtol`."""
     outlook = memory.outlook
     lower, upper = room(outlook.center, outlook.scales, settings)
@@ -55,7 +55,7 @@ def _is_level(memory: Memory, settings: Settings) -> Array:
     return norm(jnp.where(held, 0, outlook.gradient / outlook.scales)) <= settings.gtol
 
 
-def _has_arrived(memory: Memory, settings: Settings, shortest: Array) -> Array:
+def _has_arrived(memory: AutoMemory, settings: Settings, shortest: Array) -> Array:
     """Whether the model's own minimum is too near, or too little lower, to be worth a step."""
     outlook, region, noise = memory.outlook, memory.region, noise_level(memory, settings)
     rounding = 2 * settings.epsilon * jnp.abs(outlook.value)
@@ -68,7 +68,7 @@ def _has_arrived(memory: Memory, settings: Settings, shortest: Array) -> Array:
     return unhindered & ((decrease <= negligible) | (length <= shortest))
 
 
-def judge(memory: Memory, settings: Settings) -> Verdict:
+def judge(memory: AutoMemory, settings: Settings) -> Assessment:
     check, lowest = memory.probes, memory.archive.best[1]
     noise, shortest = noise_level(memory, settings), shortest_step(memory, settings)
     checked = check.value - lowest <= jnp.maximum(probes.largest_change(check), 10 * noise)
@@ -85,19 +85,19 @@ def judge(memory: Memory, settings: Settings) -> Verdict:
     outgrown = (memory.roughness > 0) & (lowest < memory.stall - 1e4 * noise)
     again = (~success | rough | outgrown) & (lowest < memory.stall - 100 * noise)
     reasons = {
-        Status.STALLED: ~success,
-        Status.NOISE: ~level & (settings.noise >= noise) & (noise > 0),
-        Status.PRECISION: ~level & ((settings.epsilon > 1e-10) | (memory.roughness > 0) | rough),
-        Status.CONVERGED: success,
+        RunStatus.STALLED: ~success,
+        RunStatus.NOISE: ~level & (settings.noise >= noise) & (noise > 0),
+        RunStatus.PRECISION: ~level & ((settings.epsilon > 1e-10) | (memory.roughness > 0) | rough),
+        RunStatus.CONVERGED: success,
     }
     longer = checked & ~success & ~probes.have_failed(check, noise)
     visits = jnp.where(success & (check.value - lowest <= 3 * noise), check.visits + 1, 0)
     unsure = success & is_noisy(memory, settings) & (visits < _NOISY_CHECKS)
-    return Verdict(
+    return Assessment(
         _has_arrived(memory, settings, shortest) | level | stuck,
         longer,
         visits,
         checked & ~longer & ~unsure,
-        jnp.where(again, jnp.int32(Status.RUNNING), first_status(reasons)),
+        jnp.where(again, jnp.int32(RunStatus.RUNNING), first_status(reasons)),
         jnp.where(rough, check.roughness / 2, 0),
     )

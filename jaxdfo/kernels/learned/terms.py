@@ -25,7 +25,7 @@ _STRONG_PAIRS = 3
 _STRONG_TRIPLES = 2
 
 
-class Terms(NamedTuple):
+class Monomials(NamedTuple):
     """A list of monomials, each in at most three variables."""
 
     kinds: Array
@@ -36,15 +36,15 @@ class Terms(NamedTuple):
         return jnp.array(KINDS, jnp.int32)[self.kinds].T
 
 
-def of_kinds(kinds: tuple, *variables: Array) -> Terms:
+def of_kinds(kinds: tuple, *variables: Array) -> Monomials:
     """Every one of these kinds, on each of the given variables, pairs or triples."""
     columns = jnp.stack([*variables, variables[-1], variables[-1]][:3]).astype(jnp.int32)
     places = jnp.array([KINDS.index(kind) for kind in kinds], jnp.int32)
-    return Terms(jnp.repeat(places, columns.shape[1]), jnp.tile(columns, len(kinds)))
+    return Monomials(jnp.repeat(places, columns.shape[1]), jnp.tile(columns, len(kinds)))
 
 
-def joined(*lists: Terms) -> Terms:
-    return Terms(*(jnp.concatenate(parts, axis=-1) for parts in zip(*lists, strict=True)))
+def joined(*lists: Monomials) -> Monomials:
+    return Monomials(*(jnp.concatenate(parts, axis=-1) for parts in zip(*lists, strict=True)))
 
 
 @functools.cache
@@ -54,7 +54,7 @@ def _pairs(n: int) -> tuple[list[int], list[int]]:
     return [i for i, _ in pairs], [j for _, j in pairs]
 
 
-def choose_terms(strength: Array, hessian: Array) -> tuple[Terms, Array, Array]:
+def choose_terms(strength: Array, hessian: Array) -> tuple[Monomials, Array, Array]:
     """The monomials to fit, the strength of each, and the linear forms that they are products of.
 
     `strength` is that of each variable and pair: (n, n), symmetric and logarithmic. A triple is
@@ -85,14 +85,14 @@ def choose_terms(strength: Array, hessian: Array) -> tuple[Terms, Array, Array]:
     return terms, jnp.where(terms.kinds >= FIRST_TRIPLE, weakest, strength[i, j]), forms
 
 
-def quadratic_part(terms: Terms, coefficients: Array, n: int) -> Array:
+def quadratic_part(terms: Monomials, coefficients: Array, n: int) -> Array:
     """The Hessian at the origin of the polynomial with these coefficients."""
     quadratic = jnp.where(terms.exponents.sum(axis=0) == 2, coefficients, 0)
     half = jnp.zeros((n, n), coefficients.dtype).at[*terms.variables[:2]].add(quadratic)
     return half + half.T
 
 
-def monomials(terms: Terms, points: Array) -> Array:
+def monomials(terms: Monomials, points: Array) -> Array:
     """(terms, ...) values, at points whose coordinates run along the first axis."""
     powers = [jnp.ones_like(points)] + [points**k for k in range(1, _HIGHEST_POWER + 1)]
     table = lax.optimization_barrier(jnp.concatenate(powers))

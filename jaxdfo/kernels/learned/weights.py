@@ -13,7 +13,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdfo.kernels.learned import dense, repeats
-from jaxdfo.kernels.learned.terms import FIRST_TRIPLE, KINDS, PAIRS, RIDGES, SINGLES, TRIPLES, Terms
+from jaxdfo.kernels.learned.terms import (
+    FIRST_TRIPLE,
+    KINDS,
+    PAIRS,
+    RIDGES,
+    SINGLES,
+    TRIPLES,
+    Monomials,
+)
 
 # The classes, in order: kinds of monomial, repeats, dense kernels, and two kinds of misfit.
 DEGREES = (*map(sum, KINDS), *repeats.CLASS_DEGREES, *dense.CLASS_DEGREES)
@@ -112,7 +120,7 @@ def strength(weights: Weights, excluded: Array) -> Array:
     return jnp.where(gaps == 0, weights.groups, weights.groups + weights.groups.T + shared)
 
 
-def own_factors(weights: Weights, terms: Terms) -> Array:
+def own_factors(weights: Weights, terms: Monomials) -> Array:
     """Triples have none."""
     return weights.own.at[terms.kinds, *terms.variables[:2]].get(mode="fill", fill_value=0)
 
@@ -130,7 +138,7 @@ def _factor_change(factor: Array, evidence: Evidence, prior: tuple[float, float]
 
 def learn(
     weights: Weights,
-    terms: Terms,
+    terms: Monomials,
     excluded: Array,
     by_term: Evidence,
     by_class: Evidence,

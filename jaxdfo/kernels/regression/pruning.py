@@ -47,7 +47,7 @@ def least_squares(A: Array, b: Array, support: Array) -> LeastSquares:
     return LeastSquares(scatter(x), scatter(jnp.linalg.norm(whiten, axis=0)), b - columns @ x)
 
 
-class _Round(NamedTuple):
+class _PruningRound(NamedTuple):
     support: Array
     fit: LeastSquares
     number: Array
@@ -76,7 +76,7 @@ def prune(
         scores = jnp.where(stays, jnp.inf, scores)
         return (scores > 0) & (jnp.argsort(jnp.argsort(-scores)) < room)
 
-    def step(state: _Round) -> _Round:
+    def step(state: _PruningRound) -> _PruningRound:
         fit = least_squares(A, b, state.support)
         spare = jnp.maximum(rows - state.support.sum(), 1).astype(A.dtype)
         scatter = jnp.linalg.norm(fit.residual) / jnp.sqrt(spare)
@@ -89,8 +89,8 @@ def prune(
         passes = jnp.where(state.support, inside > bar * sigma, outside > full_bar * sigma)
         support = strongest(passes * jnp.where(state.support, inside, outside))
         settled = (number >= _RISING_ROUNDS) & (support == state.support).all()
-        return _Round(support, fit, number, settled | (number >= _MOST_ROUNDS))
+        return _PruningRound(support, fit, number, settled | (number >= _MOST_ROUNDS))
 
     nothing = LeastSquares(jnp.zeros_like(x), jnp.zeros_like(x), b)
-    start = _Round(strongest(jnp.abs(x) * lengths), nothing, jnp.int32(0), jnp.array(False))
+    start = _PruningRound(strongest(jnp.abs(x) * lengths), nothing, jnp.int32(0), jnp.array(False))
     return lax.while_loop(lambda state: ~state.settled, step, start).fit

@@ -24,7 +24,7 @@ SAME_UNITS = 4.0
 _ZERO_COEFFICIENT, _ZERO_RESIDUAL = 4, 100
 
 
-class Status(enum.IntEnum):
+class FitStatus(enum.IntEnum):
     FITTED = 0
     NOT_FINITE = 1
     CONSTANT_VARIABLE = 2
@@ -53,7 +53,7 @@ class Fitted(NamedTuple):
     status: Array
 
 
-class _Prepared(NamedTuple):
+class _FactoredSites(NamedTuple):
     middle: Array
     scale: Array
     blur: Array  # the rounding error of a scaled point
@@ -64,7 +64,7 @@ class _Prepared(NamedTuple):
     status: Array
 
 
-class _State(NamedTuple):
+class _FitState(NamedTuple):
     fitted: Fitted
     done: Array
 
@@ -77,7 +77,7 @@ class TableFitter:
     model: str
     noisy: bool
 
-    def prepare(self, sites: Sites) -> _Prepared:
+    def prepare(self, sites: Sites) -> _FactoredSites:
         points, used, scale, epsilon = lax.stop_gradient(sites)
         finite = jnp.isfinite(points).all()
         points = jnp.where(finite, points, 0)
@@ -100,25 +100,25 @@ class TableFitter:
             degenerate |= (used.sum() > self.terms.n) & (reduced.rank < self.terms.n)
         status = jnp.select(
             [~finite, constant.any(), degenerate],
-            [Status.NOT_FINITE, Status.CONSTANT_VARIABLE, Status.DEGENERATE],
-            Status.FITTED,
+            [FitStatus.NOT_FINITE, FitStatus.CONSTANT_VARIABLE, FitStatus.DEGENERATE],
+            FitStatus.FITTED,
         )
-        return _Prepared(middle, scale, blur, used, penalised, free, reduced, status)
+        return _FactoredSites(middle, scale, blur, used, penalised, free, reduced, status)
 
-    def init(self, prepared: _Prepared, observations: Observations) -> _State:
-        return _State(self._fit(prepared, lax.stop_gradient(observations)), jnp.array(True))
+    def init(self, prepared: _FactoredSites, observations: Observations) -> _FitState:
+        return _FitState(self._fit(prepared, lax.stop_gradient(observations)), jnp.array(True))
 
-    def advance(self, prepared: _Prepared, state: _State) -> _State:
+    def advance(self, prepared: _FactoredSites, state: _FitState) -> _FitState:
         return state
 
-    def finish(self, prepared: _Prepared, state: _State) -> Fitted:
+    def finish(self, prepared: _FactoredSites, state: _FitState) -> Fitted:
         return state.fitted
 
-    def _fit(self, prepared: _Prepared, observations: Observations) -> Fitted:
+    def _fit(self, prepared: _FactoredSites, observations: Observations) -> Fitted:
         values, center, noise, epsilon = observations
         used, free, reduced = prepared.used, prepared.free, prepared.reduced
         valid = jnp.isfinite(values).all() & jnp.isfinite(center).all() & (noise >= 0)
-        valid &= prepared.status != Status.NOT_FINITE
+        valid &= prepared.status != FitStatus.NOT_FINITE
         values = jnp.where(valid, values, 0)
         level = values.min() / 2 + values.max() / 2
         height = or_one(jnp.abs(values - level).max())
@@ -141,9 +141,9 @@ class TableFitter:
         )
         infeasible = (rows <= self.terms.size) & (norm(reduced.remove(rest)) > allowed)
         status = jnp.select(
-            [~valid, prepared.status != Status.FITTED, infeasible, ~solved],
-            [Status.NOT_FINITE, prepared.status, Status.INFEASIBLE, Status.UNSOLVED],
-            Status.FITTED,
+            [~valid, prepared.status != FitStatus.FITTED, infeasible, ~solved],
+            [FitStatus.NOT_FINITE, prepared.status, FitStatus.INFEASIBLE, FitStatus.UNSOLVED],
+            FitStatus.FITTED,
         )
         coefficients = (coefficients * height).at[-1].add(level)
         at = (center - prepared.middle) / prepared.scale

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxdfo.kernels.linalg import norm
 
 
-class Status(enum.IntEnum):
+class RunStatus(enum.IntEnum):
     """Why a run stopped. Users see these numbers, so they never change."""
 
     RUNNING = -1
@@ -85,15 +85,15 @@ class Method(Protocol):
     def propose(
         self, memory: Any, settings: Settings, pending: Pending
     ) -> tuple[Any, Array, Array]:
-        """The new memory, one more point to evaluate, and `Status.RUNNING` or a reason to stop."""
+        """The new memory, one more point to evaluate, and `RunStatus.RUNNING` or a reason to stop."""
 
     def report(self, memory: Any, settings: Settings) -> Report:
         """The latest model. It must be cheap, and work on an empty memory."""
 
 
-def first_status(reasons: dict[Status, Array]) -> Array:
+def first_status(reasons: dict[RunStatus, Array]) -> Array:
     """The first status whose condition holds, or RUNNING."""
-    status = jnp.int32(Status.RUNNING)
+    status = jnp.int32(RunStatus.RUNNING)
     for reason, holds in reversed(reasons.items()):
         status = jnp.where(holds, jnp.int32(reason), status)
     return status

@@ -12,8 +12,8 @@ from jaxdfo.kernels.trust_region import samples as sample_sets
 from jaxdfo.kernels.trust_region.method import (
     Pending,
     Report,
+    RunStatus,
     Settings,
-    Status,
     first_status,
     move,
     scattered,
@@ -36,7 +36,7 @@ _STILL = 1e-9
 _NEGLIGIBLE = 1e-6
 
 
-class _Model(NamedTuple):
+class _PaperModel(NamedTuple):
     """In units of `proportions`."""
 
     center: Array
@@ -45,19 +45,19 @@ class _Model(NamedTuple):
     hessian: Array
 
 
-class _Trial(NamedTuple):
+class _PaperStep(NamedTuple):
     point: Array
     promise: Array  # the fall in value that the model predicts
     open: Array  # its value has not come back
 
 
-class Memory(NamedTuple):
+class PaperMemory(NamedTuple):
     samples: SampleSet
     center: Array
     value: Array
     radius: Array
-    model: _Model
-    trial: _Trial
+    model: _PaperModel
+    trial: _PaperStep
     proposals: Array
     last_failed: Array  # the latest trial had no finite value
 
@@ -71,24 +71,26 @@ class Paper:
     def default_radius(self, x0: Array, lower: Array, upper: Array) -> Array:
         return jnp.ones_like(x0)
 
-    def start(self, settings: Settings) -> Memory:
+    def start(self, settings: Settings) -> PaperMemory:
         x0 = settings.x0
         unknown = jnp.full_like(x0, jnp.nan)
-        return Memory(
+        return PaperMemory(
             sample_sets.empty(x0),
             x0,
             jnp.array(jnp.inf, x0.dtype),
             first_radius(settings),
-            _Model(x0, unknown[0], unknown, jnp.outer(unknown, unknown)),
-            _Trial(x0, jnp.zeros((), x0.dtype), jnp.bool(False)),
+            _PaperModel(x0, unknown[0], unknown, jnp.outer(unknown, unknown)),
+            _PaperStep(x0, jnp.zeros((), x0.dtype), jnp.bool(False)),
             jnp.int32(0),
             jnp.bool(False),
         )
 
-    def with_room(self, memory: Memory, evaluations: int) -> Memory:
+    def with_room(self, memory: PaperMemory, evaluations: int) -> PaperMemory:
         return memory._replace(samples=sample_sets.with_room(memory.samples, evaluations))
 
-    def observe(self, memory: Memory, settings: Settings, point: Array, value: Array) -> Memory:
+    def observe(
+        self, memory: PaperMemory, settings: Settings, point: Array, value: Array
+    ) -> PaperMemory:
         """Steps 4 to 7. Any other point than the trial becomes the iterate if it is lower."""
         # A penalty like 1e300 would overflow the model, so it counts as a failure.
         value = jnp.where(value < jnp.finfo(value.dtype).max ** 0.75, value, jnp.inf)
@@ -120,31 +122,31 @@ class Paper:
         )
 
     def propose(
-        self, memory: Memory, settings: Settings, pending: Pending
-    ) -> tuple[Memory, Array, Array]:
+        self, memory: PaperMemory, settings: Settings, pending: Pending
+    ) -> tuple[PaperMemory, Array, Array]:
         """Steps 1 to 3 or, while a trial is out, another point as far from the iterate."""
         memory = memory._replace(proposals=memory.proposals + 1)
         is_out = pending.holds(memory.trial.point)
 
-        def companion() -> tuple[Memory, Array, Array]:
+        def companion() -> tuple[PaperMemory, Array, Array]:
             length = distances(memory.trial.point, memory.model.center, settings)
-            return memory, _anywhere(memory, length, settings), jnp.int32(Status.RUNNING)
+            return memory, _anywhere(memory, length, settings), jnp.int32(RunStatus.RUNNING)
 
         return lax.cond(memory.trial.open & is_out, companion, lambda: self._step(memory, settings))
 
-    def report(self, memory: Memory, settings: Settings) -> Report:
+    def report(self, memory: PaperMemory, settings: Settings) -> Report:
         model, units = memory.model, proportions(settings)
         sizes = jnp.abs(model.hessian)
         hessian = model.hessian / jnp.outer(units, units)
         interactions = sizes > _NEGLIGIBLE * sizes.max()
         return Report(model.center, model.value, model.gradient / units, hessian, interactions)
 
-    def _step(self, memory: Memory, settings: Settings) -> tuple[Memory, Array, Array]:
+    def _step(self, memory: PaperMemory, settings: Settings) -> tuple[PaperMemory, Array, Array]:
         memory = _with_an_iterate(memory)
         samples, center, units = memory.samples, memory.center, proportions(settings)
         offsets, rises = (samples.points - center) / units, samples.values - memory.value
         _, gradient, hessian = interpolate(offsets, rises, samples.used, self.model, "canonical")
-        memory = memory._replace(model=_Model(center, memory.value, gradient, hessian))
+        memory = memory._replace(model=_PaperModel(center, memory.value, gradient, hessian))
 
         lower, upper = (settings.lower - center) / units, (settings.upper - center) / units
         step = box_step(gradient, hessian, memory.radius, lower, upper)
@@ -155,10 +157,10 @@ class Paper:
         # A step that goes nowhere new cannot mend the model. Any other point in the region can.
         useful = (promise > 0) & ~sample_sets.holds(samples, point)
         point = jnp.where(useful, point, _anywhere(memory, memory.radius, settings))
-        trial = _Trial(point, jnp.where(useful, promise, jnp.inf), jnp.bool(True))
+        trial = _PaperStep(point, jnp.where(useful, promise, jnp.inf), jnp.bool(True))
         probe, needs_probe = _probe(memory, settings)
-        trial = select(needs_probe, _Trial(probe, trial.promise, jnp.bool(False)), trial)
-        status = jnp.where(needs_probe, jnp.int32(Status.RUNNING), _status(memory, settings))
+        trial = select(needs_probe, _PaperStep(probe, trial.promise, jnp.bool(False)), trial)
+        status = jnp.where(needs_probe, jnp.int32(RunStatus.RUNNING), _status(memory, settings))
         return memory._replace(trial=trial), trial.point, status
 
 
@@ -172,7 +174,7 @@ def _shrunk_below(radius: Array, length: Array) -> Array:
     return radius * _SHRINK ** (jnp.maximum(repeats, 0) + 1)
 
 
-def _with_an_iterate(memory: Memory) -> Memory:
+def _with_an_iterate(memory: PaperMemory) -> PaperMemory:
     """The lowest point stands in for x0 until its value comes back."""
     values = jnp.where(memory.samples.used, memory.samples.values, jnp.inf)
     lowest = memory.samples.points[jnp.argmin(values)], values.min()
@@ -180,12 +182,12 @@ def _with_an_iterate(memory: Memory) -> Memory:
     return memory._replace(center=center, value=value)
 
 
-def _anywhere(memory: Memory, length: Array, settings: Settings) -> Array:
+def _anywhere(memory: PaperMemory, length: Array, settings: Settings) -> Array:
     # Negative serial numbers, so that these directions are not the core's.
     return scattered(memory.center, length * proportions(settings), -memory.proposals, settings)
 
 
-def _status(memory: Memory, settings: Settings) -> Array:
+def _status(memory: PaperMemory, settings: Settings) -> Array:
     """Step 2, on the part of the gradient that the bounds do not block."""
     center, gradient = memory.center, memory.model.gradient
     blocked = jnp.where(gradient > 0, center == settings.lower, center == settings.upper)
@@ -202,15 +204,15 @@ def _status(memory: Memory, settings: Settings) -> Array:
     rounded = coarse & (flat & jnp.isnan(settings.gtol) | small & jnp.isnan(settings.min_radius))
     return first_status(
         {
-            Status.STALLED: (small | unresolved) & ~flat & memory.last_failed,
-            Status.PRECISION: rounded | (unresolved & ~flat & ~small),
-            Status.SMALL_GRADIENT: flat,
-            Status.SMALL_RADIUS: small,
+            RunStatus.STALLED: (small | unresolved) & ~flat & memory.last_failed,
+            RunStatus.PRECISION: rounded | (unresolved & ~flat & ~small),
+            RunStatus.SMALL_GRADIENT: flat,
+            RunStatus.SMALL_RADIUS: small,
         }
     )
 
 
-def _probe(memory: Memory, settings: Settings) -> tuple[Array, Array]:
+def _probe(memory: PaperMemory, settings: Settings) -> tuple[Array, Array]:
     """A point along an axis whose slope the samples cannot show, and whether there is one.
 
     Steps along a bound say nothing of the slope across it. Likewise, a variable that a symmetry

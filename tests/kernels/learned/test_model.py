@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from jaxdfo.kernels.learned import archive, dense, repeats, terms
-from jaxdfo.kernels.learned.method import Learned
+from jaxdfo.kernels.learned.method import Auto
 from jaxdfo.kernels.trust_region.method import Pending, Settings
 from jaxdfo.runtime.precision import float64
 
@@ -85,7 +85,7 @@ def test_a_full_archive_drops_its_furthest_point_and_ignores_failures():
 
 
 def test_no_array_of_a_step_with_100_variables_takes_100_megabytes():
-    n, method = 100, Learned()
+    n, method = 100, Auto()
     vector, number = np.ones(n), np.float64(1)
     flags = np.zeros(n, bool), np.ones((n, n), bool), np.False_
     settings = Settings(*[vector] * 4, *[number] * 5, *flags)
