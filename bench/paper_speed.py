@@ -17,7 +17,7 @@ import jaxdfo
 from bench.common import hardware, markdown_table
 from bench.optimizers import cached
 from bench.paper_problems import load
-from jaxdfo.kernels.models import interpolate
+from jaxdfo.kernels.fitting.interpolation import interpolate
 from jaxdfo.runtime.compiling import compiled
 from jaxdfo.runtime.precision import float64
 from jaxdfo.runtime.workers import one_blas_thread

@@ -12,9 +12,9 @@ from jaxdfo.cli.table import writer
 from jaxdfo.cli.table.reader import add_decimal, read_table
 from jaxdfo.cli.table.runs import Runs
 from jaxdfo.kernels.basis import BASES
-from jaxdfo.kernels.models import MODELS
-from jaxdfo.kernels.regression.table import FitStatus
-from jaxdfo.kernels.regression.terms import Terms
+from jaxdfo.kernels.fitting.interpolation import MODELS
+from jaxdfo.kernels.fitting.table import FitStatus
+from jaxdfo.kernels.fitting.terms import Terms
 from jaxdfo.models.fit import Fit, choose_terms
 from jaxdfo.models.judging import rms
 from jaxdfo.models.quadratic import Quadratic

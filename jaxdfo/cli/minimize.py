@@ -16,7 +16,7 @@ import numpy as np
 
 from jaxdfo.cli import minimize_options, output
 from jaxdfo.cli.program import Program, ProgramError
-from jaxdfo.kernels.trust_region.method import RunStatus
+from jaxdfo.kernels.optimizer.method import RunStatus
 from jaxdfo.optimize.checkpoint import as_path
 from jaxdfo.optimize.host_loop import Watchers, run_on_host
 from jaxdfo.optimize.result import Result

@@ -1,10 +1,11 @@
-"""Dense linear algebra that stays quick on small matrices and batches well on a GPU."""
+"""Dense algebra and branching that stay quick on small matrices, and batch well on a GPU."""
 
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
 T = TypeVar("T")
 
@@ -55,3 +56,17 @@ def first_indices(mask: Array, capacity: int) -> tuple[Array, Array]:
     slots = jnp.arange(capacity, dtype=jnp.int32)
     positions = jnp.sum(seen <= slots[:, None], axis=1, dtype=jnp.int32)
     return jnp.minimum(positions, len(mask) - 1), slots < seen[-1]
+
+
+@custom_vmap
+def in_any_lane(condition: Array) -> Array:
+    """The condition or, under `vmap`, whether it holds anywhere in the batch.
+
+    A branch on a batched condition runs both ways, and a loop on one copies all that it carries.
+    """
+    return condition
+
+
+@in_any_lane.def_vmap
+def _in_any_lane_of_batch(size: int, batched: list[bool], condition: Array) -> tuple[Array, bool]:
+    return in_any_lane(condition.any()), False

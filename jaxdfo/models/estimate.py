@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxdfo.kernels.regression.cube import fit_cube
-from jaxdfo.kernels.regression.terms import Terms
+from jaxdfo.kernels.fitting.cube import fit_cube
+from jaxdfo.kernels.fitting.terms import Terms
 from jaxdfo.models.judging import EstimateStatus, Judge, Judgement, rms
 from jaxdfo.models.quadratic import Quadratic, per_variable
 from jaxdfo.models.radius import choose_radius, flat_radius

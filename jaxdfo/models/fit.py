@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdfo.kernels.basis import BASES
-from jaxdfo.kernels.models import MODELS
-from jaxdfo.kernels.regression.table import FitStatus, Fitted, Observations, Sites, TableFitter
-from jaxdfo.kernels.regression.terms import Terms
+from jaxdfo.kernels.fitting.interpolation import MODELS
+from jaxdfo.kernels.fitting.table import FitStatus, Fitted, Observations, Sites, TableFitter
+from jaxdfo.kernels.fitting.terms import Terms
 from jaxdfo.models.quadratic import Quadratic, per_variable
 from jaxdfo.runtime import checks
 from jaxdfo.runtime.batch import Batched, solve_batch

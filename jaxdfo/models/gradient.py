@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdfo.kernels.regression.cube import fit_cube
-from jaxdfo.kernels.regression.terms import Terms
+from jaxdfo.kernels.fitting.cube import fit_cube
+from jaxdfo.kernels.fitting.terms import Terms
 from jaxdfo.models.quadratic import per_variable
 from jaxdfo.models.radius import flat_radius
 from jaxdfo.models.sampling import hidden_epsilon

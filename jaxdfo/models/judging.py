@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxdfo.kernels.regression.terms import Terms
+from jaxdfo.kernels.fitting.terms import Terms
 from jaxdfo.models.radius import natural_size
 from jaxdfo.models.sampling import Probe, Sampler
 

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from jaxdfo.kernels.regression.terms import Terms
+from jaxdfo.kernels.fitting.terms import Terms
 from jaxdfo.sample_law import rows_needed
 
 # Each round has this many times the points of the last. Less wastes fewer, but solves more often.

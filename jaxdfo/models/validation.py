@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxdfo.kernels.regression.table import FitStatus
-from jaxdfo.kernels.regression.terms import Terms
+from jaxdfo.kernels.fitting.table import FitStatus
+from jaxdfo.kernels.fitting.terms import Terms
 from jaxdfo.models.fit import Fit, fit_rows
 from jaxdfo.models.judging import rms
 

@@ -10,10 +10,9 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
-from jaxdfo.kernels.branching import in_any_lane
-from jaxdfo.kernels.linalg import select
-from jaxdfo.kernels.trust_region import core
-from jaxdfo.kernels.trust_region.method import Method, Pending, RunStatus, Settings, representable
+from jaxdfo.kernels.linalg import in_any_lane, select
+from jaxdfo.kernels.optimizer import core
+from jaxdfo.kernels.optimizer.method import Method, Pending, RunStatus, Settings, representable
 from jaxdfo.optimize.problem import Problem
 from jaxdfo.optimize.result import History, Outcome, Result, assemble
 from jaxdfo.runtime import machine

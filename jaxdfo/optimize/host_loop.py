@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxdfo.kernels.trust_region.method import RunStatus
+from jaxdfo.kernels.optimizer.method import RunStatus
 from jaxdfo.optimize import checkpoint
 from jaxdfo.optimize.problem import Problem
 from jaxdfo.optimize.result import Result

@@ -1,8 +1,8 @@
 """The methods, by the names that users give."""
 
-from jaxdfo.kernels.learned.method import Auto
-from jaxdfo.kernels.trust_region.method import Method
-from jaxdfo.kernels.trust_region.paper import Paper
+from jaxdfo.kernels.optimizer.auto.method import Auto
+from jaxdfo.kernels.optimizer.method import Method
+from jaxdfo.kernels.optimizer.paper.method import Paper
 
 METHODS: dict[str, Method] = {
     "auto": Auto(),

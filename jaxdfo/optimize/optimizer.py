@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdfo.kernels.trust_region.method import RunStatus
+from jaxdfo.kernels.optimizer.method import RunStatus
 from jaxdfo.optimize import checkpoint as checkpoints
 from jaxdfo.optimize.host_loop import Watchers
 from jaxdfo.optimize.problem import Limits, Problem

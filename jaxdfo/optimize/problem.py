@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdfo.kernels.basis import coefficient_count
-from jaxdfo.kernels.trust_region import samples
-from jaxdfo.kernels.trust_region.core import usable_radius
-from jaxdfo.kernels.trust_region.method import Method, Settings
+from jaxdfo.kernels.optimizer.core import usable_radius
+from jaxdfo.kernels.optimizer.method import Method, Settings
+from jaxdfo.kernels.optimizer.paper import samples
 from jaxdfo.optimize.bounds import read_bounds
 from jaxdfo.optimize.methods import METHODS
 from jaxdfo.runtime import checks, machine

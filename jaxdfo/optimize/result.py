@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdfo.kernels.trust_region.method import Report, RunStatus
+from jaxdfo.kernels.optimizer.method import Report, RunStatus
 from jaxdfo.models.pattern import plot_pattern
 from jaxdfo.models.quadratic import Quadratic
 from jaxdfo.optimize.convergence import plot_convergence

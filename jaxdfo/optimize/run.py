@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdfo.kernels.trust_region import core
-from jaxdfo.kernels.trust_region.method import Pending, RunStatus
+from jaxdfo.kernels.optimizer import core
+from jaxdfo.kernels.optimizer.method import Pending, RunStatus
 from jaxdfo.optimize.problem import Problem
 from jaxdfo.optimize.result import History, Outcome, Result, assemble
 from jaxdfo.runtime.compiling import compiled

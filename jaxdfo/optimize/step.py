@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdfo.kernels.trust_region.subproblem import ball_step
+from jaxdfo.kernels.optimizer.subproblem import ball_step
 from jaxdfo.runtime import checks
 from jaxdfo.runtime.batch import Batched, batch_shape
 from jaxdfo.runtime.compiling import compiled

@@ -8,11 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdfo.kernels.l1.admm import RowFactor
-from jaxdfo.kernels.l1.operators import Dense
+from jaxdfo.kernels.l1.admm import Dense, RowFactor
+from jaxdfo.kernels.l1.certify.verdict import Certifier, Proof, Search
+from jaxdfo.kernels.l1.conditioning import Scaled, equilibrate
 from jaxdfo.kernels.l1.proofs import Planted
-from jaxdfo.kernels.l1.scaling import Scaled, equilibrate
-from jaxdfo.kernels.l1.verdict import Certifier, Proof, Search
 from jaxdfo.kernels.linalg import norm, or_one
 from jaxdfo.recovery import last_resort
 from jaxdfo.recovery.arguments import check_matrix, check_weights, column_weights

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxdfo.kernels.l1.optimality import SolveStatus
-from jaxdfo.kernels.l1.solver import MAX_ITERATIONS, L1Solver
+from jaxdfo.kernels.l1.solve.optimality import SolveStatus
+from jaxdfo.kernels.l1.solve.solver import MAX_ITERATIONS, L1Solver
 from jaxdfo.recovery.arguments import check_matrix, check_weights
 from jaxdfo.recovery.solving import Options, solve
 from jaxdfo.runtime import checks

@@ -8,9 +8,9 @@ import jax.custom_batching
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdfo.kernels.l1 import derivative
-from jaxdfo.kernels.l1.optimality import L1Problem, Solution
-from jaxdfo.kernels.l1.solver import L1Solver, default_tolerance
+from jaxdfo.kernels.l1.solve import derivative
+from jaxdfo.kernels.l1.solve.optimality import L1Problem, Solution
+from jaxdfo.kernels.l1.solve.solver import L1Solver, default_tolerance
 from jaxdfo.runtime.batch import Batched, solve_batch
 from jaxdfo.runtime.precision import Precision, is_traced, kernel_rules
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from jaxdfo import sample_law
 from jaxdfo.kernels.basis import BASES
-from jaxdfo.kernels.models import MODELS
+from jaxdfo.kernels.fitting.interpolation import MODELS
 from jaxdfo.runtime import checks, machine
 from jaxdfo.studies import ensembles
 from jaxdfo.studies.ensembles import ENSEMBLES

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxdfo.kernels.basis import basis_matrix
-from jaxdfo.kernels.l1.operators import Dense, Psi
-from jaxdfo.kernels.l1.verdict import Certifier, Factored, Search
+from jaxdfo.kernels.l1.admm import Dense, Psi
+from jaxdfo.kernels.l1.certify.verdict import Certifier, Factored, Search
 from jaxdfo.recovery import last_resort
 from jaxdfo.runtime import batch
 from jaxdfo.studies import solving, trials

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from jaxdfo import psi_matrix
-from jaxdfo.kernels.l1.operators import Psi
+from jaxdfo.kernels.l1.admm import Psi
 from jaxdfo.kernels.linalg import inverse_cholesky
 from jaxdfo.runtime.precision import float64
 

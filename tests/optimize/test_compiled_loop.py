@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxdfo
-from jaxdfo.kernels.trust_region.method import RunStatus
+from jaxdfo.kernels.optimizer.method import RunStatus
 from jaxdfo.optimize import compiled_loop
 from jaxdfo.optimize.methods import METHODS
 from tests.optimize.functions import bowl, valley

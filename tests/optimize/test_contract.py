@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jaxdfo import Optimizer, minimize
-from jaxdfo.kernels.trust_region.method import RunStatus
+from jaxdfo.kernels.optimizer.method import RunStatus
 from jaxdfo.optimize.methods import METHODS
 from tests.optimize.functions import Recorded, bowl, valley
 

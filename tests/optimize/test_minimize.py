@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.optimize import Bounds
 
 import jaxdfo
-from jaxdfo.kernels.trust_region.method import RunStatus
+from jaxdfo.kernels.optimizer.method import RunStatus
 from jaxdfo.optimize.problem import Limits, Problem
 from jaxdfo.optimize.result import MESSAGES
 from tests.optimize.functions import Recorded, bowl, valley

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import jaxdfo
-from jaxdfo.kernels.trust_region import samples
-from jaxdfo.kernels.trust_region.method import RunStatus
+from jaxdfo.kernels.optimizer.method import RunStatus
+from jaxdfo.kernels.optimizer.paper import samples
 from tests.optimize.functions import bowl, valley
 
 Optimizer = partial(jaxdfo.Optimizer, method="frobenius")

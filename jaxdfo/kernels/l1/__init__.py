@@ -1,1 +1,1 @@
-"""The ℓ1 engine: operators, iterations and certificates."""
+"""The ℓ1 engine, and what its two halves share."""

@@ -1,4 +1,4 @@
-"""The one ADMM step, in its Douglas–Rachford form, and the row factor that its projections use."""
+"""The one ADMM step, the matrices that it runs on, and the factor that its projections use."""
 
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
@@ -6,8 +6,73 @@ from typing import NamedTuple, TypeVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdfo.kernels.l1.operators import Operator
+from jaxdfo.kernels import basis
 from jaxdfo.kernels.linalg import add_diagonal, inverse_cholesky, or_one
+
+
+class Dense(NamedTuple):
+    matrix: Array  # (p, q)
+
+    def apply(self, x: Array) -> Array:
+        return self.matrix @ x
+
+    def adjoint(self, y: Array) -> Array:
+        return y @ self.matrix
+
+    def gram(self) -> Array:
+        return self.matrix @ self.matrix.T
+
+    def columns(self, indices: Array) -> Array:
+        """(k,) -> (k, p): one column of the matrix in each row."""
+        return self.matrix.T[indices]
+
+    def column_sizes(self) -> Array:
+        return jnp.sqrt(jnp.sum(self.matrix**2, axis=0))
+
+
+class Psi(NamedTuple):
+    """The ψ matrix of p points, never formed: it takes pn numbers where the matrix takes pn²/2."""
+
+    lifted: Array  # (n + 1, p): each point with a 1 under it, or all zeros for a padding row
+
+    @classmethod
+    def of(cls, points: Array, used: Array) -> "Psi":
+        """From (p, n) points in [-1, 1]ⁿ. Rows that are not `used` are zero."""
+        return cls(jnp.vstack([points.T, jnp.ones_like(points[:, 0])]) * used)
+
+    @property
+    def _terms(self) -> basis.BasisTable:
+        return basis.layout(len(self.lifted) - 1, "psi", self.lifted.dtype)
+
+    def apply(self, x: Array) -> Array:
+        form = basis.quadratic_form(x, len(self.lifted) - 1, "psi")
+        return jnp.sum((form @ self.lifted) * self.lifted, axis=0)
+
+    def adjoint(self, y: Array) -> Array:
+        terms = self._terms
+        moments = (self.lifted * y) @ self.lifted.T
+        return terms.scale * moments[terms.first, terms.second] - terms.offset * moments[-1, -1]
+
+    def gram(self) -> Array:
+        # Summing ψ(x)ψ(y) over the basis and completing both squares leaves two inner products:
+        # 4.5 (x·y + 1/3)² + 6.75 (x² - 5/9)·(y² - 5/9) + 1/2 - 5n/6.
+        points, used = self.lifted[:-1], self.lifted[-1]
+        squares = points**2 - 5 / 9
+        products = 4.5 * (points.T @ points + 1 / 3) ** 2 + 6.75 * (squares.T @ squares)
+        return (products + (0.5 - 5 * len(points) / 6)) * used * used[:, None]
+
+    def columns(self, indices: Array) -> Array:
+        first, second, scale, offset = (table[indices] for table in self._terms[:4])
+        products = self.lifted[first] * self.lifted[second]
+        return scale[:, None] * products - offset[:, None] * self.lifted[-1]
+
+    def column_sizes(self) -> Array:
+        """The norm that every column has on average, since the basis is orthonormal."""
+        return jnp.sqrt(jnp.sum(self.lifted[-1]))
+
+
+Operator = Dense | Psi
+
 
 Extra = TypeVar("Extra")
 

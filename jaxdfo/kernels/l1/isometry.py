@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdfo.kernels.l1.rank import Independent, rank_cutoff
-from jaxdfo.kernels.l1.scaling import lengths
+from jaxdfo.kernels.l1.conditioning import Independent, lengths, rank_cutoff
 from jaxdfo.kernels.linalg import or_one
 
 # Gram entries in one batch of the enumeration, which bounds its memory.

@@ -6,8 +6,8 @@ import pytest
 import scipy.linalg
 
 from jaxdfo import canonical_matrix
-from jaxdfo.kernels.l1.rank import greedy_qr
-from jaxdfo.kernels.l1.solver import solve_l1
+from jaxdfo.kernels.l1.conditioning import greedy_qr
+from jaxdfo.kernels.l1.solve.solver import solve_l1
 from tests.peers import highs_l1
 
 N, ROOM = 5, 24

@@ -1,0 +1,1 @@
+"""Every way from points and values to a model."""

@@ -1,0 +1,147 @@
+"""Minimum-ℓ1 and minimum-Frobenius interpolation.
+
+Both minimise a norm of the quadratic coefficients x, subject to Qx + Fz = values, where the linear
+part z is free. Projecting onto the complement of F's range leaves a problem in x alone.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve
+
+from jaxdfo.kernels.basis import basis_matrix, layout
+from jaxdfo.kernels.l1.solve.solver import solve_l1
+from jaxdfo.kernels.linalg import add_diagonal, in_any_lane, or_one
+
+MODELS = ("l1", "frobenius")
+
+# Rounding errors on a Gram matrix's diagonal. More forgives dependent rows, but blurs close ones.
+_JITTER = 100
+_REFINEMENTS = 3
+# A row within this many rounding errors of the others' span depends on them.
+_DEPENDENT = 1000
+
+
+class Derivatives(NamedTuple):
+    value: Array
+    gradient: Array  # (n,)
+    hessian: Array  # (n, n)
+
+
+class Spectrum(NamedTuple):
+    """A singular value decomposition, without the part that is only rounding error."""
+
+    left: Array  # (p, k), with zero columns past the rank
+    values: Array  # (k,), zero past the rank
+    right: Array  # (k, q), with zero rows past the rank
+
+    @classmethod
+    def of(cls, matrix: Array, negligible: Array | float) -> "Spectrum":
+        left, values, right = jnp.linalg.svd(matrix, full_matrices=False)
+        kept = values > negligible
+        return cls(left * kept, values * kept, right * kept[:, None])
+
+    @property
+    def rank(self) -> Array:
+        return jnp.sum(self.values > 0, dtype=jnp.int32)
+
+    def remove(self, vectors: Array) -> Array:
+        """The part outside the range. The second pass clears what the first lost to rounding."""
+        for _ in range(2):
+            vectors -= self.left @ (self.left.T @ vectors)
+        return vectors
+
+    def solve(self, b: Array) -> Array:
+        """The least-squares solution of least norm."""
+        return (b @ self.left / or_one(self.values)) @ self.right
+
+
+def entry_factors(n: int, basis: str, dtype: jnp.dtype) -> Array:
+    """A Hessian entry over its coefficient in the basis, for each quadratic term."""
+    return (layout(n, basis, dtype).scale / layout(n, "canonical", dtype).scale)[: -n - 1]
+
+
+def symmetric(entries: Array, n: int) -> Array:
+    """The matrix with these entries on and above its diagonal."""
+    return entries[layout(n, "canonical", entries.dtype).column[:n, :n]]
+
+
+def interpolate(offsets: Array, values: Array, used: Array, model: str, basis: str) -> Derivatives:
+    """The quadratic of least Hessian norm through the used points, expanded at offset zero.
+
+    Where no quadratic passes through them all, it fits them by least squares, with the most
+    weight on the nearest. Where they do not span the space, the gradient has the least norm.
+
+    Args:
+        offsets: Shape (p, n). Rows that are not used may hold anything.
+        values: Shape (p,).
+        used: Shape (p,).
+    """
+    n, epsilon = offsets.shape[1], jnp.finfo(offsets.dtype).eps
+    offsets = jnp.where(used[:, None], offsets, 0)
+    length = or_one(jnp.abs(offsets).max())
+    offsets /= length
+    weights = _row_weights(offsets, used)
+    level = values[jnp.argmax(weights)]
+    b = jnp.where(used, values - level, 0)
+    height = or_one(jnp.abs(b).max())
+    b = b / height * weights
+
+    matrix = basis_matrix(offsets, "canonical") * weights[:, None]
+    factors = entry_factors(n, basis, offsets.dtype)
+    quadratic, slopes, constant = matrix[:, : -n - 1] * factors, matrix[:, -n - 1 : -1], weights
+    sizes = or_one(jnp.abs(slopes).max()), or_one(constant.max())
+    linear = jnp.column_stack([slopes / sizes[0], constant / sizes[1]])
+    free = Spectrum.of(linear, len(linear) * epsilon)
+
+    size = or_one(jnp.sum(quadratic**2, axis=1).max())
+    x, independent = _least_norm(free.remove(quadratic), free.remove(b), free.left, used, size)
+
+    def least_l1() -> Array:
+        # The values of x in place of b: they have no linear part, and cannot be contradictory.
+        A = jnp.column_stack([quadratic, linear])
+        sparse = solve_l1(A, quadratic @ x, free=n + 1, admm=False).x[: -n - 1]
+        return jnp.where(jnp.isfinite(sparse).all(), sparse, x)
+
+    if model == "l1":
+        only_one_fits = independent & (used.sum() == matrix.shape[1])
+        x = lax.cond(
+            in_any_lane(~only_one_fits), lambda: jnp.where(only_one_fits, x, least_l1()), lambda: x
+        )
+    z = free.solve(b - quadratic @ x) * height
+    hessian = symmetric(x * factors, n) * (height / length / length)
+    return Derivatives(level + z[-1] / sizes[1], z[:-1] / sizes[0] / length, hessian)
+
+
+def _row_weights(offsets: Array, used: Array) -> Array:
+    """One over the squared distance, so that far points do not drown the curvature of near ones."""
+    squares = jnp.sum(offsets**2, axis=1)
+    nearest = jnp.min(jnp.where(squares > 0, squares, 1))
+    floor = jnp.maximum(nearest, jnp.finfo(offsets.dtype).eps ** (2 / 3))
+    return used / jnp.maximum(squares, floor)
+
+
+def _least_norm(
+    A: Array, b: Array, removed: Array, used: Array, size: Array
+) -> tuple[Array, Array]:
+    """The shortest x with Ax = b, and whether the used rows are independent.
+
+    A and b have no part along the columns of `removed`. `size` is the square of A's longest row.
+    """
+    epsilon = jnp.finfo(A.dtype).eps
+    padding = jnp.sqrt(size) * jnp.concatenate([removed.T, jnp.diag(~used)])
+    # The Gram matrix squares the condition number, and so loses the weak curvatures of a valley.
+    upper = jnp.linalg.qr(jnp.concatenate([A.T, padding]), mode="r")
+    independent = jnp.abs(jnp.diagonal(upper)).min() > _DEPENDENT * epsilon * jnp.sqrt(size)
+
+    def damped() -> Array:
+        gram = add_diagonal(upper.T @ upper, _JITTER * epsilon * size)
+        return jnp.where(independent, upper, lax.linalg.cholesky(gram).T)
+
+    factor = lax.cond(in_any_lane(~independent), damped, lambda: upper)
+
+    def refine(_: Array, x: Array) -> Array:
+        return x + cho_solve((factor, False), b - A @ x) @ A
+
+    return lax.fori_loop(0, _REFINEMENTS, refine, jnp.zeros(A.shape[1], A.dtype)), independent

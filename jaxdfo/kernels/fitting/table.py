@@ -1,0 +1,203 @@
+"""Models through given points, which may be repeated, badly placed or in very different units.
+
+Two singular value decompositions do the work. The first removes the free terms. The second cuts
+the rest down to independent equations, which are consistent even where the values are not.
+"""
+
+import enum
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdfo.kernels.fitting.interpolation import Derivatives, Spectrum
+from jaxdfo.kernels.fitting.pruning import prune
+from jaxdfo.kernels.fitting.terms import Terms
+from jaxdfo.kernels.l1.solve.solver import solve_l1
+from jaxdfo.kernels.linalg import norm, or_one
+
+# Variables whose ranges lie within this factor share one scale, which is the paper's problem.
+SAME_UNITS = 4.0
+# Multiples of one value's rounding error: below them a coefficient, or a residual, is zero.
+_ZERO_COEFFICIENT, _ZERO_RESIDUAL = 4, 100
+
+
+class FitStatus(enum.IntEnum):
+    FITTED = 0
+    NOT_FINITE = 1
+    CONSTANT_VARIABLE = 2
+    DEGENERATE = 3
+    INFEASIBLE = 4
+    UNSOLVED = 5
+
+
+class Sites(NamedTuple):
+    points: Any  # (p, n)
+    used: Any  # (p,)
+    scale: Any  # (n,), or zeros to take it from the points
+    epsilon: Any  # the relative rounding error of the points
+
+
+class Observations(NamedTuple):
+    values: Any  # (p,)
+    center: Any  # (n,)
+    noise: Any
+    epsilon: Any  # the relative rounding error of the values
+
+
+class Fitted(NamedTuple):
+    derivatives: Derivatives
+    residual: Array
+    status: Array
+
+
+class _FactoredSites(NamedTuple):
+    middle: Array
+    scale: Array
+    blur: Array  # the rounding error of a scaled point
+    used: Array
+    penalised: Array  # (p, penalised)
+    free: Spectrum
+    reduced: Spectrum
+    status: Array
+
+
+class _FitState(NamedTuple):
+    fitted: Fitted
+    done: Array
+
+
+@dataclass(frozen=True)
+class TableFitter:
+    """A solver for the batch driver, so that one set of points is factored once."""
+
+    terms: Terms
+    model: str
+    noisy: bool
+
+    def prepare(self, sites: Sites) -> _FactoredSites:
+        points, used, scale, epsilon = lax.stop_gradient(sites)
+        finite = jnp.isfinite(points).all()
+        points = jnp.where(finite, points, 0)
+        low, high = points.min(axis=0) / 2, points.max(axis=0) / 2
+        middle, reach = low + high, high - low
+        constant = reach <= 2 * epsilon * jnp.abs(middle)
+        scale = _scale(jnp.where(constant, 0, reach), scale)
+        scaled = jnp.where(constant, 0, points - middle) / scale
+        blur = epsilon * (1 + jnp.max(jnp.abs(middle) / scale * ~constant))
+
+        matrix = self.terms.matrix(scaled) * used[:, None]
+        penalised, free_columns = jnp.split(matrix, [self.terms.penalised], axis=1)
+        negligible = 4 * blur * (len(points) ** 0.5 + self.terms.size**0.5)
+        # Removing the free terms leaves rounding error where a column lay wholly in their range.
+        negligible += 16 * jnp.finfo(matrix.dtype).eps * norm(matrix)
+        free = Spectrum.of(free_columns, negligible)
+        reduced = Spectrum.of(free.remove(penalised), negligible)
+        degenerate = free.rank < self.terms.free
+        if self.terms.degree == 1:
+            degenerate |= (used.sum() > self.terms.n) & (reduced.rank < self.terms.n)
+        status = jnp.select(
+            [~finite, constant.any(), degenerate],
+            [FitStatus.NOT_FINITE, FitStatus.CONSTANT_VARIABLE, FitStatus.DEGENERATE],
+            FitStatus.FITTED,
+        )
+        return _FactoredSites(middle, scale, blur, used, penalised, free, reduced, status)
+
+    def init(self, prepared: _FactoredSites, observations: Observations) -> _FitState:
+        return _FitState(self._fit(prepared, lax.stop_gradient(observations)), jnp.array(True))
+
+    def advance(self, prepared: _FactoredSites, state: _FitState) -> _FitState:
+        return state
+
+    def finish(self, prepared: _FactoredSites, state: _FitState) -> Fitted:
+        return state.fitted
+
+    def _fit(self, prepared: _FactoredSites, observations: Observations) -> Fitted:
+        values, center, noise, epsilon = observations
+        used, free, reduced = prepared.used, prepared.free, prepared.reduced
+        valid = jnp.isfinite(values).all() & jnp.isfinite(center).all() & (noise >= 0)
+        valid &= prepared.status != FitStatus.NOT_FINITE
+        values = jnp.where(valid, values, 0)
+        level = values.min() / 2 + values.max() / 2
+        height = or_one(jnp.abs(values - level).max())
+        b = (values - level) / height * used
+        rounding = epsilon * (1 + jnp.abs(level) / height)
+        noise = jnp.where(valid, jnp.minimum(noise / height, len(b)), 0)
+
+        rest = free.remove(b)
+        rest *= norm(rest) > _ZERO_COEFFICIENT * rounding * len(b) ** 0.5
+        x, solved = self._penalised_part(reduced, rest @ reduced.left, noise, rounding)
+        z = free.solve(b - prepared.penalised @ x)
+        coefficients = jnp.concatenate([x, z])
+        is_leading = jnp.arange(self.terms.size) < self.terms.leading
+        coefficients *= ~is_leading | (jnp.abs(coefficients) > _ZERO_COEFFICIENT * rounding)
+
+        rows = used.sum().astype(b.dtype)
+        spare = jnp.maximum(rows - free.rank - reduced.rank, 1)
+        allowed = (
+            noise * _chi_bound(spare) + _ZERO_RESIDUAL * (rounding + prepared.blur) * rows**0.5
+        )
+        infeasible = (rows <= self.terms.size) & (norm(reduced.remove(rest)) > allowed)
+        status = jnp.select(
+            [~valid, prepared.status != FitStatus.FITTED, infeasible, ~solved],
+            [FitStatus.NOT_FINITE, prepared.status, FitStatus.INFEASIBLE, FitStatus.UNSOLVED],
+            FitStatus.FITTED,
+        )
+        coefficients = (coefficients * height).at[-1].add(level)
+        at = (center - prepared.middle) / prepared.scale
+        derivatives = self.terms.derivatives(coefficients, at, prepared.scale)
+        residual = norm(free.remove(b - prepared.penalised @ x)) * height / rows**0.5
+        derivatives = jax.tree.map(lambda a: jnp.where(valid, a, jnp.nan), derivatives)
+        return Fitted(derivatives, jnp.where(valid, residual, jnp.nan), status.astype(jnp.int32))
+
+    def _penalised_part(
+        self, reduced: Spectrum, b: Array, noise: Array, rounding: Array
+    ) -> tuple[Array, Array]:
+        """The x of least norm with diag(values)·right·x near b, and whether it is certified."""
+        _, sizes, right = reduced
+        rank = reduced.rank.astype(b.dtype)
+        if self.model == "frobenius" or not len(sizes):
+            damping = _damping(sizes, b, noise * rank**0.5) if self.noisy and len(sizes) else 0
+            return (b * sizes / or_one(sizes**2 + damping)) @ right, jnp.array(True)
+        if not self.noisy:
+
+            def least_l1() -> tuple[Array, Array]:
+                solution = solve_l1(right, b / or_one(sizes))
+                return solution.x, solution.status == 0
+
+            unique = (b / or_one(sizes)) @ right, jnp.array(True)
+            return lax.cond(rank == right.shape[1], lambda: unique, least_l1)
+        A, noise = sizes[:, None] * right, jnp.maximum(noise, rounding)
+        solution = solve_l1(A, b, form="ball", level=noise * rank**0.5)
+        pruned = prune(A, b, solution.x, kept=0, rows=reduced.rank, noise=noise, trust_noise=True)
+        explains = norm(pruned.residual) <= noise * _chi_bound(rank)
+        return jnp.where(explains, pruned.x, solution.x), explains | (solution.status == 0)
+
+
+def _scale(reach: Array, given: Array) -> Array:
+    """The length that counts as 1 for each variable. It puts every point in the unit cube."""
+    widest = or_one(reach.max())
+    alike = jnp.all((reach == 0) | (SAME_UNITS * reach >= widest))
+    own = jnp.where(alike | (reach == 0), widest, reach)
+    return jnp.where(given > 0, given * or_one(jnp.max(reach / or_one(given))), own)
+
+
+def _chi_bound(count: Array) -> Array:
+    """The length that a vector of so many standard normal entries exceeds once in a thousand."""
+    return count**0.5 + 2.3
+
+
+def _damping(sizes: Array, b: Array, radius: Array) -> Array:
+    """The ridge parameter whose solution leaves a residual of this length."""
+
+    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = sum(bracket) / 2
+        too_far = norm(b / (1 + sizes**2 * jnp.exp(-middle))) > radius
+        return jnp.where(too_far, bracket[0], middle), jnp.where(too_far, middle, bracket[1])
+
+    bound = jnp.asarray(70, b.dtype)  # of its logarithm, within the range of float32
+    return jnp.where(
+        norm(b) <= radius, jnp.inf, jnp.exp(lax.fori_loop(0, 40, halve, (-bound, bound))[0])
+    )

@@ -1,0 +1,1 @@
+"""Is x the solution?"""

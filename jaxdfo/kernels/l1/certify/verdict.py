@@ -1,0 +1,222 @@
+"""Decide whether a planted x is the only minimiser, without solving for it.
+
+The vectors Aᵀy that meet the two equalities of `proofs` form an affine set. ADMM between that set
+and the unit box either enters the box, which gives y, or finds a normal of the set that separates
+the two, which gives d. The search may run in float32; the proof is then refined and checked
+against the exact matrix, in its own precision.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdfo.kernels.l1 import proofs
+from jaxdfo.kernels.l1.admm import Operator, RowFactor, douglas_rachford, ridge
+from jaxdfo.kernels.l1.proofs import Planted
+from jaxdfo.kernels.linalg import add_diagonal, first_indices, inverse_cholesky, norm, or_one
+
+# Each round gains about as many digits as the search's precision holds, less the conditioning.
+_REFINEMENTS = 8
+
+
+class _Margins(NamedTuple):
+    inside: float  # how far within the box a yes must be
+    beyond: float  # how far past a tie a no must be
+    length: float  # a shorter normal may be rounding error
+    shrink: float  # the steps aim at a smaller box, or they could settle on the surface
+
+
+# A float32 search leaves itself room, so that its proof survives the refinement. A float64 one
+# accepts ties.
+_MARGINS = {"float32": _Margins(1e-4, 1e-4, 0.1, 1e-3), "float64": _Margins(2e-9, -1e-10, 1e-6, 0)}
+
+
+class Factored(NamedTuple):
+    exact: Operator
+    rows: RowFactor  # in the precision of the search
+
+    @classmethod
+    def of(cls, exact: Operator, dtype: Any) -> "Factored":
+        return cls(exact, RowFactor.of(jax.tree.map(lambda part: part.astype(dtype), exact)))
+
+
+class Equalities(NamedTuple):
+    """Bᵀy = (0, s) for B = [A_F A_S], padded to k columns and made orthonormal."""
+
+    indices: Array  # (k,): B's columns in A
+    combine: Array  # (k, k): basis = combine · (WB)ᵀ, with zero columns in the unused slots
+    basis: Array  # (k, p)
+    full_rank: Array
+
+    @classmethod
+    def of(cls, rows: RowFactor, fixed: Array, capacity: int) -> "Equalities":
+        indices, used = first_indices(fixed, capacity)
+        columns = (rows.operator.columns(indices) * used[:, None]) @ rows.whiten.T
+        gram = columns @ columns.T
+        squares = or_one(jnp.diagonal(gram))
+        shift = ridge(gram.dtype)
+        combine = inverse_cholesky(add_diagonal(gram, jnp.where(used, shift * squares, 1))) * used
+        # trace((BᵀB)⁻¹) for unit columns. Dependent ones bring it to about 1 / shift.
+        full_rank = (jnp.sum(combine**2 * squares) < 0.05 / shift) & (fixed.sum() <= capacity)
+        return cls(indices, combine, combine @ columns, full_rank)
+
+    def spread(self, coefficients: Array, size: int) -> Array:
+        """A combination of the basis, as one of A's columns."""
+        return jnp.zeros(size, self.basis.dtype).at[self.indices].add(coefficients @ self.combine)
+
+
+class Search(NamedTuple):
+    planted: Planted
+    equalities: Equalities
+    target: Array  # (k,): the right-hand side, in the orthonormal basis
+    z: Array  # (q,)
+    normal: Array  # (q,): w - z, at the last step
+    dual: Array  # (p,)
+    multiplier: Array  # (k,)
+    entered: Array  # the last step was inside the box
+    done: Array
+    iterations: Array
+
+
+class Proof(NamedTuple):
+    recovered: Array
+    decided: Array
+    dual: Array
+    direction: Array
+    iterations: Array
+
+
+def iteration_cap(rows: int, columns: int) -> int:
+    """About as many steps as one linear program costs, after which the LP is the better bet."""
+    return min(max(rows * columns // 8, 500), 100_000)
+
+
+@dataclass(frozen=True)
+class Certifier:
+    """The search as a solver for the batch driver. Subclasses say where the matrix comes from."""
+
+    capacity: int  # room for [A_F A_S]; with more columns than this, they must be dependent
+    dtype: str  # of the search
+
+    def init(self, matrix: Any, planted: Planted) -> Search:
+        rows = matrix.rows
+        signs = planted.signs.astype(self.dtype)
+        equalities = Equalities.of(rows, planted.fixed, self.capacity)
+        target = equalities.combine @ signs[equalities.indices]
+        return Search(
+            Planted(signs, planted.fixed),
+            equalities,
+            target,
+            z=signs,
+            normal=jnp.zeros_like(signs),
+            dual=jnp.zeros_like(rows.whiten[0]),
+            multiplier=jnp.zeros_like(target),
+            entered=jnp.array(False),
+            done=~equalities.full_rank,
+            iterations=jnp.int32(0),
+        )
+
+    def advance(self, matrix: Any, search: Search) -> Search:
+        operator, whiten = matrix.rows
+        signs, fixed = search.planted
+        basis = search.equalities.basis
+
+        def project(z: Array) -> tuple[Array, tuple[Array, Array]]:
+            whitened = whiten @ operator.apply(z)
+            multiplier = basis @ whitened - search.target
+            dual = (whitened - multiplier @ basis) @ whiten
+            return jnp.where(fixed, signs, operator.adjoint(dual)), (dual, multiplier)
+
+        margins = _MARGINS[self.dtype]
+        box = jnp.where(fixed, 1, 1 - margins.shrink).astype(self.dtype)
+        z, w, (dual, multiplier) = douglas_rachford(project, lambda v: v.clip(-box, box), search.z)
+        normal = w - search.z
+        entered = jnp.all(fixed | (jnp.abs(w) < 1 - margins.inside))
+        length = jnp.sum(jnp.abs(normal))
+        descent = -jnp.sum(multiplier * search.target)  # -s·d_S, where d_C is the normal
+        separated = (length > margins.length) & (descent >= (1 + margins.beyond) * length)
+        hopeless = jnp.isnan(length) | (search.iterations >= iteration_cap(len(dual), len(z)))
+        return search._replace(
+            z=z,
+            normal=normal,
+            dual=dual,
+            multiplier=multiplier,
+            entered=entered,
+            done=entered | separated | hopeless,
+            iterations=search.iterations + 1,
+        )
+
+    def prove(self, matrix: Any, search: Search) -> Proof:
+        """Refine the search's last step into a certificate, and check that."""
+        dtype = matrix.exact[0].dtype
+        no_dual = jnp.zeros(search.dual.shape, dtype)
+        no_direction = jnp.zeros(search.z.shape, dtype)
+
+        def yes() -> tuple[Array, Array, Array]:
+            valid, dual = _refine_dual(matrix, search)
+            return valid, jnp.where(valid, dual, 0), no_direction
+
+        def no() -> tuple[Array, Array, Array]:
+            valid, direction = _refine_direction(matrix, search)
+            return valid, no_dual, jnp.where(valid, direction, 0)
+
+        decided, dual, direction = lax.cond(search.entered, yes, no)
+        return Proof(search.entered & decided, decided, dual, direction, search.iterations)
+
+
+def _refine(correct: Any, start: Array) -> tuple[Array, Array, Array]:
+    """Iterative refinement. `correct(v)` says if v is exact, what it found, and a better v."""
+
+    def improve(carry: tuple) -> tuple:
+        *_, better, rounds = carry
+        exact, found, next_better = correct(better)
+        return exact, found, better, next_better, rounds + 1
+
+    first = (jnp.array(False), jnp.array(False), start, start, 0)
+    exact, found, value, *_ = lax.while_loop(
+        lambda carry: ~carry[0] & (carry[-1] < _REFINEMENTS), improve, first
+    )
+    return exact, found, value
+
+
+def _refine_dual(matrix: Factored, search: Search) -> tuple[Array, Array]:
+    equalities, planted = search.equalities, search.planted
+    dtype = matrix.exact[0].dtype
+    tolerance = proofs.tolerances(dtype).equation * matrix.exact.column_sizes()
+
+    def correct(dual: Array) -> tuple[Array, Array, Array]:
+        correlations = matrix.exact.adjoint(dual)
+        error = jnp.where(planted.fixed, correlations - planted.signs, 0)
+        move = equalities.combine @ error[equalities.indices].astype(search.z.dtype)
+        exact = jnp.all(jnp.abs(error) <= tolerance * norm(dual))
+        inside = proofs.inside_box(correlations, planted, slack=2 * norm(move))
+        return exact, inside, dual - (move @ equalities.basis) @ matrix.rows.whiten
+
+    exact, inside, dual = _refine(correct, search.dual.astype(dtype))
+    return exact & inside, dual
+
+
+def _refine_direction(matrix: Factored, search: Search) -> tuple[Array, Array]:
+    equalities, planted = search.equalities, search.planted
+    # If B's columns are all but dependent, inverse iteration finds the combination that shows it.
+    # Its start must not be orthogonal to that, as the signs are in a tie.
+    combine = equalities.combine
+    generic = jnp.cos(jnp.arange(1, len(combine) + 1, dtype=combine.dtype) ** 1.5)
+    weakest = (search.target + 0.1 * combine @ generic) @ combine
+    weakest = combine @ (weakest / or_one(norm(weakest)))
+    coefficients = jnp.where(equalities.full_rank, search.multiplier, weakest)
+    guess = search.normal + equalities.spread(coefficients, len(search.z))
+    guess *= jnp.where(jnp.sum(guess * planted.signs) > 0, -1, 1) / or_one(norm(guess))
+    column_sizes = matrix.exact.column_sizes()
+
+    def correct(direction: Array) -> tuple[Array, Array, Array]:
+        image = matrix.exact.apply(direction)
+        descends = proofs.no_ascent(direction, planted) & (norm(direction) > 0.5)
+        better = direction - matrix.rows.least_norm(image.astype(guess.dtype))
+        return proofs.is_null(direction, image, column_sizes), descends, better
+
+    null, descends, direction = _refine(correct, guess.astype(column_sizes.dtype))
+    return null & descends, direction

@@ -1,0 +1,90 @@
+"""Make a matrix fit to solve with: bring it to scale, and find its independent columns."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdfo.kernels.linalg import or_one
+
+
+class Scaled(NamedTuple):
+    """matrix = rows · A · columns. Its solution times `columns` solves the original problem."""
+
+    matrix: Array
+    rows: Array  # (p,)
+    columns: Array  # (q,)
+
+
+def lengths(matrix: Array, axis: int) -> Array:
+    """2-norms that neither overflow nor underflow."""
+    largest = or_one(jnp.max(jnp.abs(matrix), axis=axis, keepdims=True, initial=0))
+    return jnp.squeeze(largest, axis) * jnp.sqrt(jnp.sum((matrix / largest) ** 2, axis=axis))
+
+
+def equilibrate(A: Array, weights: Array, *, each_row: bool) -> Scaled:
+    """Absorb the weights, where zero marks a free column, and bring the rows to length 1.
+
+    Without `each_row` all rows get one factor, which keeps the shape of a ball around b.
+    """
+    free = weights == 0
+    columns = 1 / or_one(weights)
+    weighted = A * columns
+    peaks = jnp.max(jnp.abs(weighted), axis=1)
+    peaks = jnp.where((peaks > 0) & each_row, peaks, or_one(jnp.max(peaks)))
+    squares = (weighted * (1 / peaks)[:, None]) ** 2
+
+    # A free column may have any length, so it gets that of the others, and cannot drown them.
+    sizes = jnp.sqrt(jnp.sum(squares, axis=0))
+    typical = jnp.sum(sizes * ~free) / or_one(jnp.sum(~free)).astype(A.dtype)
+    stretch = jnp.where(free, or_one(typical) / or_one(sizes), 1)
+    sizes = jnp.sqrt(squares @ stretch**2)
+    rows = 1 / (peaks * jnp.where((sizes > 0) & each_row, sizes, or_one(jnp.max(sizes))))
+    return Scaled(weighted * stretch * rows[:, None], rows, columns * stretch)
+
+
+def rank_cutoff(dtype: jnp.dtype) -> float:
+    """What is left of a vector of length 1 counts as rounding error below this."""
+    return float(jnp.finfo(dtype).eps) ** 0.8
+
+
+class Independent(NamedTuple):
+    """For a p × m matrix M and k = min(p, m): M[:, chosen] · inverse = rotation[:, :k] · kept."""
+
+    rotation: Array  # (p, p) and orthogonal, or its first k columns
+    chosen: Array  # (k,): columns, the most independent first
+    inverse: Array  # (k, k), upper triangular, and zero beyond the rank
+    kept: Array  # (k,): true up to the rank
+
+    @classmethod
+    def of(cls, matrix: Array, cutoff: Array | float, *, square: bool = True) -> "Independent":
+        # A GPU has no pivoted QR of its own, and would send every matrix to the host.
+        rotation, triangle, order = lax.platform_dependent(
+            cpu=lambda: tuple(lax.linalg.qr(matrix, pivoting=True, full_matrices=square)),
+            default=lambda: greedy_qr(matrix, square=square),
+        )
+        size = min(matrix.shape)
+        triangle, identity = triangle[:size, :size], jnp.eye(size, dtype=matrix.dtype)
+        kept = jnp.cumsum(jnp.abs(jnp.diagonal(triangle)) <= cutoff) == 0
+        triangle = jnp.where(kept, triangle, identity)
+        inverse = lax.linalg.triangular_solve(triangle, identity, left_side=True)
+        return cls(rotation, order[:size], inverse * kept, kept)
+
+
+def greedy_qr(matrix: Array, *, square: bool = True) -> tuple[Array, Array, Array]:
+    """Pivoted QR from the unpivoted one: Gram–Schmidt chooses the order of the columns."""
+    size = min(matrix.shape)
+
+    def take_longest(step: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        rest, turn = carry
+        squares = jnp.sum(rest**2, axis=0)
+        longest = jnp.argmax(jnp.where(turn == size, squares, -1))
+        column = rest[:, longest]
+        rest -= jnp.outer(column / or_one(squares[longest]), column @ rest)
+        return rest, turn.at[longest].set(step)
+
+    unplaced = jnp.full(matrix.shape[1], size, jnp.int32)
+    _, turn = lax.fori_loop(jnp.int32(0), jnp.int32(size), take_longest, (matrix, unplaced))
+    order = jnp.argsort(turn).astype(jnp.int32)
+    rotation, triangle = lax.linalg.qr(matrix[:, order], full_matrices=square)
+    return rotation, triangle, order

@@ -1,0 +1,198 @@
+"""Mehrotra's predictor–corrector step, for all four forms.
+
+The normal matrix is K·D·Kᵀ, plus a multiple of the identity and a rank-one term if there is a cone.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve
+
+from jaxdfo.kernels.l1.solve.cones import Cone, ConeScaling, Pairs
+from jaxdfo.kernels.l1.solve.program import Point, ReducedProgram, peak
+from jaxdfo.kernels.linalg import add_diagonal, or_one, select
+
+# The first duality gap, as a share of a good guess's. Smaller trusts the guess more.
+_START = 0.2
+# The least relative gap that a guess is credited with, since it need not be feasible.
+_LEAST_GAP = 0.03
+# A step stops short of the boundary by at most this share, and by less as the end nears.
+_CAUTION = 0.05
+# The cone counts as this many pairs, which keeps it as far from its surface as they are.
+_CONE_WEIGHT = 20
+# A float32 factor is used while the last one's pivots spanned no more than this, and the duality
+# gap is still far above the error that it leaves in the equations.
+_ROUGH_GAP = 1e-3
+_ROUGH_CONDITION = 1e4
+# Roundings added to the diagonal, so that the factor exists. Each failure adds ten times as many.
+_RIDGE = 2
+_MOST_FAILURES = 4
+# D is capped at the machine epsilon to minus this power. Lower is steadier, and biases the step.
+_STIFFNESS = 0.4
+
+
+class Iterate(NamedTuple):
+    pairs: Pairs  # x, and r in the box form
+    cone: Cone | None  # r in the conic forms
+    y: Array
+
+
+class Path(NamedTuple):
+    iterate: Iterate
+    miss: Array  # b - apply(u)
+    slopes: Array  # adjoint(y)
+    condition: Array  # an estimate, for the last normal matrix
+    failures: Array
+
+    @property
+    def point(self) -> Point:
+        return Point(_gather(self.iterate, "value"), self.iterate.y)
+
+    @property
+    def broken(self) -> Array:
+        return self.failures > _MOST_FAILURES
+
+
+def _gather(iterate: Iterate, field: str) -> Array:
+    return jnp.concatenate([getattr(part, field) for part in iterate[:2] if part is not None])
+
+
+def _path(program: ReducedProgram, iterate: Iterate, condition: Array, failures: Array) -> Path:
+    miss = program.target.b - program.apply(_gather(iterate, "value"))
+    return Path(iterate, miss, program.adjoint(iterate.y), condition, failures)
+
+
+def _bounded(program: ReducedProgram) -> Array:
+    return jnp.arange(program.reduction.matrix.shape[1]) >= program.count
+
+
+def start(program: ReducedProgram, guess: Point) -> Path:
+    """A central point near the guess."""
+    x, r = program.split(guess.u)
+    epsilon = jnp.finfo(x.dtype).eps
+    miss, slopes = program.target.b - program.apply(guess.u), program.adjoint(guess.y)
+    upper, lower, _ = program.bounds(guess, miss, slopes)
+    gap = jnp.maximum(jnp.abs(upper - lower), _LEAST_GAP * (upper + 0.1))
+    if program.form in ("ball", "box"):
+        gap = jnp.maximum(gap, program.target.extent - upper)  # the guess ignores short rows
+    mu = (_START + jnp.minimum(gap / or_one(upper), 1)) * gap / max(len(x), 1)
+    level = program.target.level
+    if program.form != "penalised":
+        level = jnp.maximum(program.radius(), 4 * epsilon)  # a ball needs an inside
+    on_x, on_r = program.split(slopes)
+    pairs = Pairs.priced(x + program.step * on_x, program.step, mu)
+    if program.form == "box":
+        pairs = Pairs(*map(jnp.hstack, zip(pairs, Pairs.capped(on_r, level, mu), strict=True)))
+    cone = None
+    if program.conic:
+        cone = Cone.centred(r, guess.y, _CONE_WEIGHT * mu, level, program.form == "ball")
+    return _path(program, Iterate(pairs, cone, guess.y), jnp.ones_like(mu), jnp.zeros_like(mu))
+
+
+def _complementarity(iterate: Iterate) -> Array:
+    """The mean product of a variable and its slack."""
+    parts = [part for part in iterate[:2] if part is not None]
+    degree = iterate.pairs.primal.size + (iterate.cone is not None) * _CONE_WEIGHT
+    return jnp.sum(jnp.concatenate([(part.primal * part.slack).ravel() for part in parts])) / degree
+
+
+def _factor(
+    program: ReducedProgram, diagonal: Array, scaling: ConeScaling | None, path: Path
+) -> Array:
+    """The Cholesky factor of the normal matrix, with ones for the removed rows."""
+    reduction, dtype = program.reduction, diagonal.dtype
+    ridge = _RIDGE * jnp.finfo(dtype).eps * 10.0**path.failures
+
+    def factor(matrix: Array) -> Array:
+        skipped = len(reduction.matrix) - len(matrix)
+        normal = (matrix * diagonal.astype(matrix.dtype)) @ matrix.T
+        shift = ridge * jnp.diagonal(normal)
+        if scaling is not None:
+            vector, sign = scaling.rank_one(program.form == "ball")
+            shift += scaling.size**2 + ridge * vector[skipped:] ** 2
+            vector = vector[skipped:].astype(matrix.dtype)
+            normal += sign * jnp.outer(vector, vector)
+        shift = jnp.where(reduction.removed[skipped:], 1, shift).astype(matrix.dtype)
+        lower = lax.linalg.cholesky(add_diagonal(normal, shift).T, symmetrize_input=False)
+        unit = (jnp.arange(len(reduction.matrix)) < skipped).astype(dtype)
+        return add_diagonal(jnp.pad(lower.T.astype(dtype), (skipped, 0)), unit)
+
+    early = _complementarity(path.iterate) * len(diagonal) > _ROUGH_GAP
+    benign = (path.condition < _ROUGH_CONDITION) & (path.failures == 0)
+    return lax.cond(
+        reduction.rough_is_whole & early & benign,
+        lambda: factor(reduction.rough),
+        lambda: factor(reduction.matrix),
+    )
+
+
+def advance(program: ReducedProgram, path: Path) -> tuple[Path, Array, Array]:
+    """One step. Also returns by what factors the complementarity and each ratio D changed.
+
+    D grows without limit on the solution's support, and shrinks to zero off it.
+    """
+    pairs, cone, _ = iterate = path.iterate
+    bounded, in_ball = _bounded(program), program.form == "ball"
+    width, dtype = len(bounded), path.miss.dtype
+    scaling = None if cone is None else cone.scaling()
+    ratios = pairs.diagonal(bounded)
+    # A proximal term caps D, or the normal matrix would turn singular near a sparse solution.
+    stiffness = jnp.finfo(dtype).eps ** _STIFFNESS / or_one(peak(pairs.primal))
+    damping = 1 / (1 + stiffness * ratios)
+    upper = _factor(program, ratios * damping, scaling, path)
+    live = ~program.reduction.removed
+    drift = path.slopes - _gather(iterate, "slope")
+
+    def direction(mu: Array, trial: Iterate) -> Iterate:
+        pull = pairs.pull(mu, trial.pairs)
+        offset = pairs.offset(pull, bounded)
+        du = (offset + ratios * drift[:width]) * damping
+        if scaling is not None and trial.cone is not None:
+            cone_pull = scaling.pull(_CONE_WEIGHT * mu, trial.cone)
+            du = jnp.concatenate([du, scaling.direction(cone_pull, drift[width:], in_ball).value])
+        dy = cho_solve((upper.T, True), (path.miss - program.apply(du)) * live)
+        dg = program.adjoint(dy) + drift
+        move = pairs.direction(pull, (dg[:width] - stiffness * offset) * damping, bounded)
+        if scaling is None:
+            return Iterate(move, None, dy)
+        return Iterate(move, scaling.direction(cone_pull, dg[width:], in_ball), dy)
+
+    after = _predict_and_correct(iterate, direction)
+    growth = after.pairs.diagonal(bounded) / ratios
+    progress = _complementarity(after) / _complementarity(iterate)
+    pivots = jnp.diagonal(upper) ** 2
+    condition = jnp.max(pivots * live) / jnp.min(jnp.where(live, pivots, jnp.inf))
+    # If the factor did not exist, stay put, and try again in full precision with a larger ridge.
+    failed = ~jnp.isfinite(progress)
+    path = _path(program, select(failed, iterate, after), condition, path.failures + failed)
+    return path, progress, growth
+
+
+def _predict_and_correct(iterate: Iterate, direction: Callable[..., Iterate]) -> Iterate:
+    mu = _complementarity(iterate)
+
+    def aim(_: Array, carry: tuple) -> tuple:
+        share, trial, _ = carry
+        move = direction(share * mu, trial)
+        primal, dual = _longest_steps(iterate, move, 1 - _CAUTION * jnp.maximum(share**0.5, 1e-3))
+        steps = Iterate(Pairs(primal, dual), iterate.cone and Cone(primal, dual), dual)
+        after = jax.tree.map(lambda value, step, d: value + step * d, iterate, steps, move)
+        # The error of a move that is blocked almost at once says little about the next.
+        trust = jnp.sqrt(jnp.minimum(10 * jnp.minimum(primal, dual), 1))
+        trial = jax.tree.map(lambda d: trust * d, move)
+        return jnp.minimum(_complementarity(after) / mu, 1) ** 3, trial, after
+
+    # The predictor aims at zero. The corrector allows for its error, and for how far it got.
+    first = jnp.zeros_like(mu), jax.tree.map(jnp.zeros_like, iterate), iterate
+    return lax.fori_loop(0, 2, aim, first)[2]
+
+
+def _longest_steps(iterate: Iterate, move: Iterate, reach: Array) -> Array:
+    """The primal and the dual step, up to 1, that go the share `reach` of the way to the edge."""
+    strains = iterate.pairs.strain(move.pairs)
+    if iterate.cone is not None and move.cone is not None:
+        strains = jnp.maximum(strains, iterate.cone.strain(move.cone))
+    return reach / jnp.maximum(strains, reach)

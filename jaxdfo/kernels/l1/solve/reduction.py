@@ -1,0 +1,153 @@
+"""The work that problems with one matrix share: rescale it, remove the free block, factor it.
+
+What remains is K = T·A, over the penalised columns, where the row transformation T annihilates
+the free ones. Shapes never change: a row or a column that has been removed is zero.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdfo.kernels.l1.conditioning import Independent, equilibrate, rank_cutoff
+from jaxdfo.kernels.linalg import add_diagonal, inverse_cholesky, or_one
+
+# How far ADMM moves the residual for a move of x, relative to the length of a row, squared.
+# Larger suits noisier data.
+_GIVE = {"exact": 0.03, "ball": 0.02, "box": 0.05, "penalised": 0.1}
+
+
+class Reduction(NamedTuple):
+    """A matrix as the iterations see it, and the way back to the user's."""
+
+    A: Array  # (p, q), as given
+    weights: Array  # (q,), zero on the free columns
+    finite: Array  # A and the weights are, and no weight is negative
+    rows: Array  # (p,): the factors of `equilibrate`
+    columns: Array  # (q,)
+    free_inverse: Array  # (free or q, p): least squares in the last columns, after scaling
+    transform: Array  # (p, p): T. Orthogonal, but in the exact form it makes K's rows orthonormal.
+    matrix: Array  # (p, q - free): K. In the box form, p more columns carry the residual.
+    removed: Array  # (p,): the rows of K that are zero
+    free_rank: Array  # how many of those the free columns account for
+    lengths: Array  # (p,): of K's rows, without the residual's columns, before any whitening
+    entry: Array  # the size of a typical entry of K, before any whitening
+    give: Array  # see _GIVE
+    inverse_gram: Array | None  # (KKᵀ + give·I)⁻¹, without the residual's columns; None if exact
+    rough: Array  # K in float32, without the rows that the last `free` columns should remove
+
+    @property
+    def rough_is_whole(self) -> Array:
+        """False if the last `free` columns are dependent, so that `rough` lacks a row of K."""
+        return self.removed[: len(self.matrix) - len(self.rough)].all()
+
+
+def reduce(A: Array, weights: Array | None, free: int, form: str) -> Reduction:
+    """`weights` covers all but the last `free` columns. None stands for ones, and is quicker."""
+    penalised = A.shape[1] - free
+    all_weights = jnp.pad(jnp.ones(penalised, A.dtype) if weights is None else weights, (0, free))
+    scaled = equilibrate(A, all_weights, each_row=form == "exact")
+    transform, free_inverse, removed = _remove_free(scaled.matrix, weights, free)
+    matrix = scaled.matrix[:, :penalised] * (all_weights[:penalised] != 0)
+    if free or weights is not None:
+        # LAPACK's rotation is column-major, and a product with it takes three times as long.
+        transform = lax.optimization_barrier(transform.ravel()).reshape(transform.shape)
+        matrix = transform @ matrix
+    gram = matrix @ matrix.T
+    row_square = jnp.trace(gram) / or_one(jnp.sum(~removed)).astype(A.dtype)
+    row_square = jnp.where(row_square > rank_cutoff(A.dtype) ** 2, row_square, 1)
+    entry, give = jnp.sqrt(row_square / max(penalised, 1)), _GIVE[form] * row_square
+    inverse_gram, free_rank = None, jnp.sum(removed)
+    if form == "exact":
+        whiten, removed = _whiten(matrix, gram)
+        matrix, transform = whiten @ matrix, whiten @ transform
+    else:
+        transform, matrix, gram = _grade(transform, matrix, gram, removed)
+        whiten = inverse_cholesky(add_diagonal(gram, give))
+        inverse_gram = whiten.T @ whiten
+    if form == "box":
+        matrix = jnp.hstack([matrix, transform])
+    in_range = jnp.all((all_weights >= 0) & (all_weights < jnp.inf))
+    return Reduction(
+        A=A,
+        weights=all_weights,
+        finite=in_range & jnp.isfinite(scaled.matrix @ jnp.ones_like(all_weights)).all(),
+        rows=scaled.rows,
+        columns=scaled.columns,
+        free_inverse=free_inverse,
+        transform=transform,
+        matrix=matrix,
+        removed=removed,
+        free_rank=free_rank,
+        lengths=jnp.sqrt(jnp.diagonal(gram)),
+        entry=entry,
+        give=give,
+        inverse_gram=inverse_gram,
+        rough=matrix[min(free, len(A) - 1) :].astype(jnp.float32),
+    )
+
+
+def _remove_free(matrix: Array, weights: Array | None, free: int) -> tuple[Array, Array, Array]:
+    """A rotation whose first rows, which would span the free columns, are zero."""
+    p, q = matrix.shape
+
+    def remove(block: Array, width: int) -> tuple[Array, Array, Array]:
+        inverse = jnp.zeros((width, p), matrix.dtype)
+        if block.size == 0:
+            return jnp.eye(p, dtype=matrix.dtype), inverse, jnp.zeros(p, bool)
+        longest = jnp.sqrt(jnp.max(jnp.sum(block**2, axis=0)))
+        found = Independent.of(block, rank_cutoff(block.dtype) * longest)
+        size = len(found.kept)
+        solve = found.inverse @ found.rotation[:, :size].T
+        inverse = inverse.at[found.chosen + (width - block.shape[1])].set(solve)
+        removed = jnp.pad(found.kept, (0, p - size))
+        return found.rotation.T * ~removed[:, None], inverse, removed
+
+    if weights is None:
+        return remove(matrix[:, q - free :], free)
+    return lax.cond(
+        jnp.any(weights == 0),
+        lambda: remove(matrix * (jnp.pad(weights, (0, free)) == 0), q),
+        lambda: remove(matrix[:, q - free :], q),
+    )
+
+
+def _grade(transform: Array, matrix: Array, gram: Array, removed: Array) -> tuple[Array, ...]:
+    """Rotate nearly dependent rows into short independent ones, which cost Cholesky no digits."""
+    size, cutoff = jnp.max(jnp.diagonal(gram)), rank_cutoff(gram.dtype)
+    lower = lax.linalg.cholesky(add_diagonal(gram, size * removed), symmetrize_input=False)
+    least = jnp.maximum(size * float(jnp.finfo(gram.dtype).eps) ** 0.25, cutoff**2)
+    accurate = jnp.min(jnp.diagonal(lower)) ** 2 > least
+
+    def by_pivoting() -> tuple[Array, ...]:
+        # With the removed rows last, the reflections leave them alone.
+        found = Independent.of(matrix[::-1], cutoff)
+        kept = jnp.pad(found.kept, (0, len(matrix) - len(found.kept)))[::-1]
+        rotation = found.rotation.T[::-1, ::-1]
+        graded = rotation @ matrix * kept[:, None]
+        return rotation @ transform, graded, graded @ graded.T
+
+    if matrix.size == 0:
+        return transform, matrix, gram
+    return lax.cond(accurate, lambda: (transform, matrix, gram), by_pivoting)
+
+
+def _whiten(matrix: Array, gram: Array) -> tuple[Array, Array]:
+    """The W that makes the rows of W·matrix orthonormal or zero, and which are zero."""
+    p, cutoff = len(matrix), rank_cutoff(matrix.dtype)
+    empty = jnp.diagonal(gram) <= cutoff**2
+    whiten = inverse_cholesky(add_diagonal(gram, empty.astype(gram.dtype))) * ~empty
+    if matrix.size == 0:
+        return whiten, empty
+
+    def by_pivoting() -> tuple[Array, Array]:
+        found = Independent.of(matrix.T, cutoff, square=False)
+        size = len(found.kept)
+        whiten = jnp.zeros((p, size), matrix.dtype).at[found.chosen].set(found.inverse).T
+        # The zero rows go first, where `Reduction.rough` expects them.
+        whiten = jnp.pad(whiten[::-1], ((p - size, 0), (0, 0)))
+        return whiten, ~jnp.pad(found.kept[::-1], (p - size, 0))
+
+    # The Gram matrix squares the condition number, so it serves only while that leaves digits.
+    accurate = jnp.sum(whiten**2) < float(jnp.finfo(matrix.dtype).eps) ** -0.6
+    return lax.cond(accurate, lambda: (whiten, empty), by_pivoting)

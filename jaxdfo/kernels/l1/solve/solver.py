@@ -1,0 +1,213 @@
+"""Solve one ℓ1 problem to a checked optimum.
+
+Each turn makes a guess at the support: from the user's start, then from a few ADMM steps, then from
+each interior-point step. A guess that looks clear is polished, which ends the work if it was right.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdfo.kernels.l1.solve import guesses, interior
+from jaxdfo.kernels.l1.solve.optimality import L1Problem, Solution, SolveStatus, check
+from jaxdfo.kernels.l1.solve.polish import polish
+from jaxdfo.kernels.l1.solve.program import Point, ReducedProgram, peak
+from jaxdfo.kernels.l1.solve.reduction import Reduction, reduce
+from jaxdfo.kernels.l1.solve.translation import Translation, repair, to_program, to_user, translate
+from jaxdfo.kernels.linalg import norm, or_one, select
+
+MAX_ITERATIONS = 200
+# More ADMM steps finish more problems by themselves, and delay the others.
+_ADMM_STEPS = 100
+_WARM_ADMM_STEPS = 25
+# Interior-point steps that may pass without a better point. Within the tolerance a couple more
+# are allowed, which may yet reveal the support and so give exact zeros.
+_PATIENCE = 8
+_ENCORE = 2
+# The reduced program is solved this much more tightly, to leave room for the way back.
+_MARGIN = 0.3
+
+_WARM, _ADMM, _INTERIOR = range(3)
+
+
+def default_tolerance(dtype: Any) -> float:
+    return 1e-8 if dtype == jnp.float64 else 1e-4
+
+
+class Candidate(NamedTuple):
+    point: Point
+    error: Array
+    polished: Array
+
+
+class SolverState(NamedTuple):
+    problem: L1Problem
+    translation: Translation
+    start: Point  # the user's, or zeros
+    path: interior.Path
+    best: Candidate
+    phase: Array
+    patience: Array
+    iterations: Array
+    infeasible: Array
+    done: Array
+
+
+@dataclass(frozen=True)
+class L1Solver:
+    """The iteration, as a solver for the batch driver. Its matrix is (A, weights or None)."""
+
+    form: str
+    free: int
+    admm: bool = True
+    max_norm: bool = False  # report the residual in it, even in the exact form
+
+    def prepare(self, matrix: tuple[Array, Array | None]) -> Reduction:
+        return reduce(*matrix, self.free, self.form)
+
+    def init(self, reduction: Reduction, problem: L1Problem) -> SolverState:
+        translation = translate(self.form, reduction, problem)
+        program = ReducedProgram(self.form, reduction, translation.target)
+        zero = _zero_point(program, problem.b * reduction.rows / translation.unit)
+        best = Candidate(zero, program.grade(zero), jnp.array(True))
+        start = jax.tree.map(jnp.zeros_like, zero)
+        if self.admm:
+            given = to_program(program, translation.unit, problem.b, *problem.start)
+            warm = jnp.isfinite(jnp.concatenate(given)).all() & jnp.any(given.y != 0)
+            start, phase = select(warm, given, start), jnp.where(warm, _WARM, _ADMM)
+            path = jax.eval_shape(lambda: interior.start(program, zero))
+            path = jax.tree.map(jnp.zeros_like, path)
+        else:
+            phase = jnp.array(_INTERIOR)
+            path = interior.start(program, Point(program.project(start.u)[0], start.y))
+        done = (best.error <= _MARGIN * problem.tol) | ~self._valid(reduction, problem)
+        done |= (problem.max_iterations <= 0) | (program.count == 0 and self.form != "box")
+        counters = phase.astype(jnp.int32), jnp.int32(_PATIENCE), jnp.int32(0)
+        infeasible = translation.infeasible
+        return SolverState(problem, translation, start, path, best, *counters, infeasible, done)
+
+    def advance(self, reduction: Reduction, state: SolverState) -> SolverState:
+        if reduction.matrix.size == 0:
+            return state
+        program = ReducedProgram(self.form, reduction, state.translation.target)
+        tol = _MARGIN * state.problem.tol
+        turn = self._next_turn(program, state)
+        path, iterations = turn.path, state.iterations + turn.steps
+        error = program.error(path.point, path.miss, path.slopes)
+        improved = error < state.best.error
+        best = select(improved, Candidate(path.point, error, jnp.array(False)), state.best)
+
+        # Far from the optimum the error says nothing about progress, for a while.
+        far_off = (error > 0.1) & (iterations < 2 * MAX_ITERATIONS)
+        patience = jnp.where(improved | far_off, _PATIENCE, state.patience - 1)
+        patience = jnp.where(best.error <= tol, jnp.minimum(state.patience - 1, _ENCORE), patience)
+        spent = (patience <= 0) | (iterations >= state.problem.max_iterations) | path.broken
+
+        def finish_exactly() -> Candidate:
+            polished = Candidate(*polish(program, turn.guess, tol), jnp.array(True))
+            return select(polished.error <= jnp.maximum(best.error, tol), polished, best)
+
+        best = lax.cond(turn.clear | spent | (error <= tol), finish_exactly, lambda: best)
+        # A ball's infeasibility is known from the start, but a box's only shows in the dual.
+        separated = self.form == "box" and program.separates(path.point.y)
+        return state._replace(
+            path=path,
+            best=best,
+            phase=jnp.minimum(state.phase + 1, _INTERIOR),
+            patience=patience,
+            iterations=iterations,
+            infeasible=state.infeasible | separated,
+            done=(best.polished & (best.error <= tol)) | spent | separated,
+        )
+
+    def finish(self, reduction: Reduction, state: SolverState) -> Solution:
+        problem, best = state.problem, state.best
+        program = ReducedProgram(self.form, reduction, state.translation.target)
+        u = repair(program, best.point.u, best.polished & (best.error <= problem.tol))
+        x, dual = to_user(program, state.translation.unit, problem.b, Point(u, best.point.y))
+        checked = check(self.form, reduction, problem, x, dual)
+        if self.max_norm:
+            checked = checked._replace(residual=peak(problem.b - reduction.A @ x))
+        valid = self._valid(reduction, problem)
+        # The exact form drops dependent rows, so a contradiction among them shows only here.
+        dropped = jnp.sum(reduction.removed) > reduction.free_rank
+        infeasible = state.infeasible | (dropped & ~checked.feasible)
+        status = jnp.select(
+            [
+                ~valid,
+                checked.feasible & checked.optimal,
+                infeasible,
+                state.iterations >= problem.max_iterations,
+            ],
+            [
+                SolveStatus.INVALID,
+                SolveStatus.SOLVED,
+                SolveStatus.INFEASIBLE,
+                SolveStatus.ITERATION_LIMIT,
+            ],
+            SolveStatus.STALLED,
+        )
+        numbers = (x, checked.dual, checked.objective, checked.gap, checked.residual)
+        x, dual, objective, gap, residual = (jnp.where(valid, part, jnp.nan) for part in numbers)
+        return Solution(
+            x, dual, objective, gap, residual, status.astype(jnp.int32), state.iterations
+        )
+
+    def _next_turn(self, program: ReducedProgram, state: SolverState) -> guesses.Turn:
+        if not self.admm:
+            return guesses.by_interior_point(program, state.path)
+        steps = jnp.where(jnp.any(state.start.y != 0), _WARM_ADMM_STEPS, _ADMM_STEPS)
+        steps = jnp.minimum(steps, (state.problem.max_iterations + 1) // 2)
+        return lax.cond(
+            state.phase == _INTERIOR,
+            lambda: guesses.by_interior_point(program, state.path),
+            lambda: guesses.by_admm(program, state.start, steps * (state.phase == _ADMM)),
+        )
+
+    def _valid(self, reduction: Reduction, problem: L1Problem) -> Array:
+        level = problem.level
+        in_range = (level > 0) & (level < jnp.inf) if self.form == "penalised" else level >= 0
+        return in_range & reduction.finite & jnp.isfinite(problem.b).all()
+
+
+def _zero_point(program: ReducedProgram, b: Array) -> Point:
+    """x = 0, with the residual and the dual that would make it optimal."""
+    r, level = program.target.b, program.target.level
+    x, y = jnp.zeros(program.count, b.dtype), jnp.zeros_like(b)
+    if program.form == "exact":
+        return Point(x, y)
+    if program.form == "box":
+        # Least squares in the free columns may raise the largest entry of the residual.
+        r = r @ program.reduction.transform
+        r = jnp.where((peak(r) > program.radius()) & (peak(b) < peak(r)), b, r)
+    if program.form == "penalised":
+        y = level * r / or_one(norm(r))
+    return Point(jnp.concatenate([x, r]), y)
+
+
+def solve_l1(
+    A: Array,
+    b: Array,
+    *,
+    free: int = 0,
+    weights: Array | None = None,
+    form: str = "exact",
+    level: Array | float = 0.0,
+    tol: Array | float | None = None,
+    admm: bool = True,
+) -> Solution:
+    """One problem, in A's precision. x is the best point found, whatever the status.
+
+    `free`, `form` and `admm` are static. `level` is the ball's radius or the penalty.
+    """
+    solver = L1Solver(form, free, admm)
+    reduction = solver.prepare((A, weights))
+    tol = jnp.asarray(default_tolerance(A.dtype) if tol is None else tol, A.dtype)
+    start = jnp.zeros_like(A[0]), jnp.zeros_like(b)
+    problem = L1Problem(b, jnp.asarray(level, A.dtype), start, tol, tol, jnp.int32(MAX_ITERATIONS))
+    state = solver.init(reduction, problem)
+    state = lax.while_loop(lambda s: ~s.done, lambda s: solver.advance(reduction, s), state)
+    return solver.finish(reduction, state)

@@ -1,0 +1,148 @@
+"""The choice of each point: a step, a probe, or a point that improves the model."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdfo.kernels.linalg import select
+from jaxdfo.kernels.optimizer.auto import archive, points, probes, scaling
+from jaxdfo.kernels.optimizer.auto.memory import (
+    AutoMemory,
+    empty_memory,
+    noise_level,
+    refitted,
+    remember,
+)
+from jaxdfo.kernels.optimizer.auto.region import Region, TrialStep, after_trial, first_region
+from jaxdfo.kernels.optimizer.auto.stopping import Assessment, is_noisy, judge, shortest_step
+from jaxdfo.kernels.optimizer.auto.weights import first_weights
+from jaxdfo.kernels.optimizer.method import Pending, Report, RunStatus, Settings
+
+# After this many poor steps in a row, one point goes where the gradient is least certain.
+_POOR_RUN = 3
+_RESTART_RADIUS = 0.1
+# A pair interacts if its Hessian entry is above this share of its two diagonal entries' mean.
+_INTERACTION = 0.01
+# From this many variables on, starting with a small archive repays compiling twice.
+_LARGE = 40
+
+
+@dataclasses.dataclass(frozen=True)
+class Auto:
+    """A trust-region method on a sparse polynomial whose pattern is learned from the values."""
+
+    def default_radius(self, x0: Array, lower: Array, upper: Array) -> Array:
+        return scaling.default_radius(x0, lower, upper)
+
+    def start(self, settings: Settings) -> AutoMemory:
+        n = len(settings.x0)
+        return empty_memory(settings, archive.capacity(n) if n < _LARGE else 5 * n)
+
+    def with_room(self, memory: AutoMemory, evaluations: int) -> AutoMemory:
+        slots, n = memory.archive.points.shape
+        if evaluations <= slots or slots == archive.capacity(n):
+            return memory
+        return memory._replace(archive=archive.enlarged(memory.archive, archive.capacity(n)))
+
+    def observe(
+        self, memory: AutoMemory, settings: Settings, point: Array, value: Array
+    ) -> AutoMemory:
+        return remember(memory, settings, point, value)
+
+    def propose(
+        self, memory: AutoMemory, settings: Settings, pending: Pending
+    ) -> tuple[AutoMemory, Array, Array]:
+        trial_out = memory.trial.active & probes.is_pending(memory.trial.point[None], pending)
+        probes_out = probes.is_pending(memory.probes.points, pending)
+        probing = memory.probes.waiting.any()
+        trial_back = memory.trial.active & ~trial_out
+        region = after_trial(
+            memory.region, memory.trial, noise_level(memory, settings), memory.archive
+        )
+        memory = memory._replace(
+            region=select(trial_back, region, memory.region),
+            trial=memory.trial._replace(active=trial_out),
+        )
+        memory = refitted(memory, settings, ~probing & (trial_back | (memory.unfitted > 0)))
+
+        verdict = judge(memory, settings)
+        free = ~(trial_out | probes_out | probing)
+        # Points on the axes alone cannot tell a minimum from a saddle such as that of xy.
+        unexplored = memory.proposals <= len(settings.x0)
+        ending = free & verdict.quiet & ~unexplored
+        stop = ending & verdict.final
+        restart = stop & (verdict.status == RunStatus.RUNNING)
+        check, region = lax.cond(
+            ending & ~stop,
+            lambda: _more_probes(memory, settings, verdict),
+            lambda: (memory.probes, memory.region),
+        )
+        memory = memory._replace(probes=check, region=region)
+        memory = select(restart, _restarted(memory, settings, verdict.roughness), memory)
+
+        probe = memory.probes.waiting.any()
+        scout = restart | (free & verdict.quiet & unexplored)
+        repair = free & (memory.region.poor_steps >= _POOR_RUN)
+        step = free & ~(probe | scout | repair)
+        next_probe = jnp.argmax(memory.probes.waiting)
+        point = lax.switch(
+            jnp.argmax(jnp.stack([step, probe, scout, True])),
+            [
+                lambda: points.point_at(memory.outlook.step, memory.outlook, settings),
+                lambda: memory.probes.points[next_probe],
+                lambda: points.scout(memory, settings),
+                lambda: points.informative(memory, settings, repair),
+            ],
+        )
+
+        outlook = memory.outlook
+        never = jnp.full_like(outlook.value, jnp.inf)
+        trial = TrialStep(step, point, outlook.step, outlook.value, outlook.decrease, never)
+        memory = memory._replace(
+            trial=select(step, trial, memory.trial),
+            probes=memory.probes._replace(waiting=memory.probes.waiting.at[next_probe].set(False)),
+            region=memory.region._replace(poor_steps=~repair * memory.region.poor_steps),
+            proposals=memory.proposals + 1,
+            companions=jnp.where(step, 0, memory.companions + 1),
+        )
+        return memory, point, jnp.where(stop, verdict.status, RunStatus.RUNNING).astype(jnp.int32)
+
+    def report(self, memory: AutoMemory, settings: Settings) -> Report:
+        outlook = memory.outlook
+        entries = jnp.abs(memory.curvature * outlook.scales * outlook.scales[:, None])
+        sizes = jnp.sqrt(jnp.diag(entries))
+        sizes = jnp.maximum(sizes, _INTERACTION * sizes.max())
+        return Report(
+            outlook.center,
+            outlook.value,
+            outlook.gradient / outlook.scales,
+            memory.curvature,
+            entries > _INTERACTION * jnp.outer(sizes, sizes),
+        )
+
+
+def _more_probes(
+    memory: AutoMemory, settings: Settings, verdict: Assessment
+) -> tuple[probes.Probes, Region]:
+    """A new check or its next round, and a region wide enough to act on what it finds."""
+    noise, shortest = noise_level(memory, settings), shortest_step(memory, settings)
+    first = probes.first_round(memory.outlook, settings, memory.archive.best[1], shortest, noise)
+    check = first._replace(visits=verdict.visits)
+    check = select(verdict.longer, probes.next_round(memory.probes, noise), check)
+    both_ways = verdict.longer | is_noisy(memory, settings)
+    radius = jnp.maximum(memory.region.radius, 3 * scaling.typical(check.lengths))
+    return probes.placed(check, settings, both_ways), first_region(settings.x0, radius)
+
+
+def _restarted(memory: AutoMemory, settings: Settings, roughness: Array) -> AutoMemory:
+    """With what was learned forgotten, in case that is what held the run back."""
+    x0 = settings.x0
+    return memory._replace(
+        weights=first_weights(len(x0), settings.has_sparsity, x0.dtype),
+        region=first_region(x0, _RESTART_RADIUS),
+        probes=probes.no_probes(x0),
+        roughness=roughness,
+        stall=memory.archive.best[1],
+        idle=jnp.int32(0),
+    )

@@ -1,0 +1,1 @@
+"""Algorithm 5.1 of Bandeira, Scheinberg and Vicente."""
