@@ -20,7 +20,7 @@ def markdown_table(rows: Sequence[Sequence[Any]]) -> str:
 
 
 def cores() -> int:
-    from jaxdfo.runtime import machine  # late, so that a peer's process need not import JAX
+    from jaxdfo.runtime import machine
 
     return machine.cores()
 

@@ -15,7 +15,7 @@ from scipy.special import log_ndtr
 
 import jaxdfo
 from bench.common import markdown_table
-from jaxdfo.sample_law import Law, gaussian_moments
+from jaxdfo.recovery.sample_law import Law, gaussian_moments
 from jaxdfo.studies.experiment import Cell, Experiment, Tally
 from jaxdfo.studies.ledger import open_ledger
 from jaxdfo.studies.running import Execution, run_trials

@@ -12,8 +12,8 @@ import psutil
 
 import jaxdfo
 from bench.common import IMAGES, hardware, markdown_table
-from jaxdfo.runtime.figures import save_plot
-from jaxdfo.sample_law import gaussian_moments
+from jaxdfo.recovery.sample_law import gaussian_moments
+from jaxdfo.runtime.display import save_plot
 
 # p/N: h/p on the Donoho–Tanner curve.
 DONOHO_TANNER = {0.1: 0.1894, 0.3: 0.2908, 0.5: 0.3857, 0.7: 0.4988, 0.9: 0.6782}

@@ -20,7 +20,7 @@ import numpy as np
 
 import jaxdfo
 from bench.common import cores, hardware, markdown_table, worker_pool
-from jaxdfo.runtime import machine, workers
+from jaxdfo.runtime import machine
 from jaxdfo.studies import judging, planning
 from jaxdfo.studies.experiment import Cell, Experiment
 from tests.peers import highs_l1
@@ -134,7 +134,7 @@ def sweep_verdicts(grid: Grid) -> tuple[list[int], int]:
     experiment, cell = Experiment.checked(grid.n), Cell(grid.samples[0], grid.sparsity[0])
     shape = planning.covering_shape(experiment, [cell])
     singles = tuple(planning.Segment(cell, range(t, t + 1)) for t in range(grid.trials))
-    with workers.as_worker():
+    with machine.as_worker():
         outcome = judging.judge(planning.Block(experiment, "float32", shape, shape, singles))
     return [tally.successes for _, tally in outcome], sum(tally.undecided for _, tally in outcome)
 

@@ -3,7 +3,6 @@
 The names below are the whole public interface. The modules that define them are private.
 """
 
-from jaxdfo.bases import canonical_matrix, psi_matrix
 from jaxdfo.models.estimate import Estimate, estimate
 from jaxdfo.models.fit import Fit, fit
 from jaxdfo.models.gradient import value_and_grad
@@ -13,10 +12,11 @@ from jaxdfo.optimize.optimizer import Optimizer
 from jaxdfo.optimize.result import History, Result
 from jaxdfo.optimize.scipy_adapter import scipy_method
 from jaxdfo.optimize.step import trust_region_step
+from jaxdfo.recovery.bases import canonical_matrix, psi_matrix
 from jaxdfo.recovery.certify import Verdict, certify
 from jaxdfo.recovery.recover import Recovery, recover
 from jaxdfo.recovery.rip import RipConstant, rip_constant
-from jaxdfo.sample_law import samples_needed
+from jaxdfo.recovery.sample_law import samples_needed
 from jaxdfo.studies.comparison import plot_comparison
 from jaxdfo.studies.study import Study
 from jaxdfo.studies.sweep import sweep

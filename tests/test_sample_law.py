@@ -2,7 +2,7 @@ import pytest
 
 from bench import sample_law as study
 from jaxdfo import samples_needed, sweep
-from jaxdfo.sample_law import PSI_LAW, gaussian_moments
+from jaxdfo.recovery.sample_law import PSI_LAW, gaussian_moments
 
 
 @pytest.mark.parametrize(

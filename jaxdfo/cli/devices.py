@@ -6,7 +6,7 @@ import jax
 
 from jaxdfo.cli import output
 from jaxdfo.cli.arguments import add_json
-from jaxdfo.runtime import machine, workers
+from jaxdfo.runtime import machine
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,7 +23,7 @@ def run(arguments: argparse.Namespace) -> None:
         }
         for device in jax.local_devices()
     ]
-    threads = workers.worker_count()
+    threads = machine.worker_count()
     if arguments.json:
         output.print_json({"jax": jax.__version__, "workers": threads, "devices": devices})
         return

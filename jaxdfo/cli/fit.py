@@ -20,7 +20,7 @@ from jaxdfo.models.judging import rms
 from jaxdfo.models.quadratic import Quadratic
 from jaxdfo.models.validation import Validated, cross_validate
 from jaxdfo.runtime import checks
-from jaxdfo.runtime.figures import image_format, save_plot
+from jaxdfo.runtime.display import image_format, save_plot
 
 Pairs = list[tuple[int, int, float]]
 

@@ -21,7 +21,7 @@ from jaxdfo.optimize.checkpoint import as_path
 from jaxdfo.optimize.host_loop import Watchers, run_on_host
 from jaxdfo.optimize.result import Result
 from jaxdfo.runtime import checks
-from jaxdfo.runtime.figures import image_format, save_plot
+from jaxdfo.runtime.display import image_format, save_plot
 from jaxdfo.runtime.files import write_atomically
 from jaxdfo.runtime.objective import Objective
 

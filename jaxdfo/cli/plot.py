@@ -5,7 +5,7 @@ import functools
 from pathlib import Path
 
 import jaxdfo
-from jaxdfo.runtime.figures import save_plot
+from jaxdfo.runtime.display import save_plot
 from jaxdfo.studies import storage
 
 _COMPARISON = "comparison.png"

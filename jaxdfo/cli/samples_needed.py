@@ -6,7 +6,7 @@ import jaxdfo
 from jaxdfo.cli import output
 from jaxdfo.cli.arguments import add_json
 from jaxdfo.kernels.basis import coefficient_count
-from jaxdfo.sample_law import is_measured
+from jaxdfo.recovery.sample_law import is_measured
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

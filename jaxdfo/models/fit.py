@@ -13,9 +13,8 @@ from jaxdfo.kernels.fitting.table import FitStatus, Fitted, Observations, Sites,
 from jaxdfo.kernels.fitting.terms import Terms
 from jaxdfo.models.quadratic import Quadratic, per_variable
 from jaxdfo.runtime import checks
-from jaxdfo.runtime.batch import Batched, solve_batch
-from jaxdfo.runtime.mapping import solve_in_turn
-from jaxdfo.runtime.messages import describe
+from jaxdfo.runtime.batch import Batched, solve_batch, solve_in_turn
+from jaxdfo.runtime.display import describe
 from jaxdfo.runtime.objective import rounding_error
 from jaxdfo.runtime.precision import Precision, is_traced, real_array
 

@@ -15,9 +15,9 @@ from jaxdfo.models.radius import flat_radius
 from jaxdfo.models.sampling import hidden_epsilon
 from jaxdfo.models.schedule import working_bytes
 from jaxdfo.runtime import checks, machine
+from jaxdfo.runtime.batch import solve_in_turn
 from jaxdfo.runtime.compiling import compiled
 from jaxdfo.runtime.layout import Layout
-from jaxdfo.runtime.mapping import solve_in_turn
 from jaxdfo.runtime.objective import (
     Objective,
     check_function,

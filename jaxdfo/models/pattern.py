@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxdfo.runtime.figures import axes_or_new, literal
+from jaxdfo.runtime.display import axes_or_new, literal
 
 # More names than this overlap along an axis, so only every few are shown.
 _MOST_LABELS = 40

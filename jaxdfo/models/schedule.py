@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from jaxdfo.kernels.fitting.terms import Terms
-from jaxdfo.sample_law import rows_needed
+from jaxdfo.recovery.sample_law import rows_needed
 
 # Each round has this many times the points of the last. Less wastes fewer, but solves more often.
 _GROWTH = 1.16

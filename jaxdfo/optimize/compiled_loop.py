@@ -18,9 +18,9 @@ from jaxdfo.optimize.result import History, Outcome, Result, assemble
 from jaxdfo.runtime import machine
 from jaxdfo.runtime.compiling import compiled
 from jaxdfo.runtime.layout import Layout
+from jaxdfo.runtime.machine import one_blas_thread
 from jaxdfo.runtime.objective import check_value, rounding_error
 from jaxdfo.runtime.precision import float64, is_traced, kernel_rules
-from jaxdfo.runtime.workers import one_blas_thread
 
 
 class _LoopDefinition(NamedTuple):

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxdfo.runtime import checks
-from jaxdfo.runtime.figures import axes_or_new, literal
+from jaxdfo.runtime.display import axes_or_new, literal
 
 # Positive values that span less than this factor are clearer on a linear axis.
 _LOG_SPAN = 30

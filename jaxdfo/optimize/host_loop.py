@@ -14,8 +14,8 @@ from jaxdfo.optimize import checkpoint
 from jaxdfo.optimize.problem import Problem
 from jaxdfo.optimize.result import Result
 from jaxdfo.optimize.run import Asked, Run
+from jaxdfo.runtime.display import progress_bar
 from jaxdfo.runtime.objective import Objective
-from jaxdfo.runtime.progress import progress_bar
 
 _FINAL = (RunStatus.TARGET, RunStatus.FAILED_START, RunStatus.UNBOUNDED)
 

@@ -12,7 +12,7 @@ from jaxdfo.models.pattern import plot_pattern
 from jaxdfo.models.quadratic import Quadratic
 from jaxdfo.optimize.convergence import plot_convergence
 from jaxdfo.optimize.problem import Problem
-from jaxdfo.runtime.messages import describe
+from jaxdfo.runtime.display import describe
 from jaxdfo.runtime.precision import is_traced
 
 MESSAGES: dict[int, str] = {

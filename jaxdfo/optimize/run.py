@@ -13,8 +13,8 @@ from jaxdfo.kernels.optimizer.method import Pending, RunStatus
 from jaxdfo.optimize.problem import Problem
 from jaxdfo.optimize.result import History, Outcome, Result, assemble
 from jaxdfo.runtime.compiling import compiled
+from jaxdfo.runtime.machine import one_blas_thread
 from jaxdfo.runtime.precision import float64
-from jaxdfo.runtime.workers import one_blas_thread
 
 _init = compiled(core.init, static=1)
 _tell = compiled(core.tell, static=1)

@@ -16,10 +16,9 @@ from jaxdfo.kernels.linalg import norm, or_one
 from jaxdfo.recovery import last_resort
 from jaxdfo.recovery.arguments import check_matrix, check_weights, column_weights
 from jaxdfo.runtime import checks
-from jaxdfo.runtime.batch import Batched, batch_shape, solve_batch
+from jaxdfo.runtime.batch import Batched, batch_shape, solve_batch, solve_in_turn
 from jaxdfo.runtime.compiling import compiled
-from jaxdfo.runtime.mapping import solve_in_turn
-from jaxdfo.runtime.messages import describe
+from jaxdfo.runtime.display import describe
 from jaxdfo.runtime.precision import Precision, real_array
 
 _MESSAGES = (

@@ -10,9 +10,9 @@ from jax import Array, lax
 
 from jaxdfo.kernels.l1 import isometry
 from jaxdfo.recovery.arguments import check_matrix
-from jaxdfo.runtime import checks, machine, workers
+from jaxdfo.runtime import checks, machine
 from jaxdfo.runtime.compiling import compiled
-from jaxdfo.runtime.messages import describe
+from jaxdfo.runtime.display import describe
 from jaxdfo.runtime.precision import Precision
 
 # Enumeration is affordable while the supports hold this many Gram entries: a few seconds' work.
@@ -78,7 +78,7 @@ def rip_constant(
     machine.require_memory(size, f"the Gram matrix of {q:,} columns", "use fewer")
     exact = math.comb(q - free, order) <= max_supports
     precision = Precision.of(A)
-    with precision.scope(), workers.one_blas_thread():
+    with precision.scope(), machine.one_blas_thread():
         constant = _constants(order, free, exact, precision.cast(A))
     return precision.restore(constant)
 

@@ -1,11 +1,21 @@
-"""What this process may use: cores, devices and memory."""
+"""This machine's cores, devices and memory, and the threads that spread work over them."""
 
+import collections
+import contextlib
+import functools
+import itertools
 import os
+import threading
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import psutil
+import threadpoolctl
+
+from jaxdfo.runtime.precision import float64
 
 
 def cores() -> int:
@@ -46,3 +56,104 @@ def _cgroup_numbers(name: str) -> list[int]:
         return [int(word) for word in Path("/sys/fs/cgroup", name).read_text().split()]
     except (OSError, ValueError):  # no such limit, or "max"
         return []
+
+
+Task = TypeVar("Task")
+Outcome = TypeVar("Outcome")
+
+# Tasks in flight per worker: enough to ride out one slow task, and memory stays flat.
+_LOOKAHEAD = 4
+
+_thread = threading.local()
+
+
+@contextlib.contextmanager
+def as_worker() -> Iterator[None]:
+    """Compute in float64, and keep any batch on this thread: the other cores have work already."""
+    _thread.busy = True
+    try:
+        with float64(), one_blas_thread():
+            yield
+    finally:
+        _thread.busy = False
+
+
+def worker_count(bytes_each: float = 0) -> int:
+    """One per device or, on a CPU, one per core, as far as memory allows."""
+    if getattr(_thread, "busy", False):
+        return 1
+    devices = jax.local_device_count()
+    if not on_cpu():
+        return devices
+    affordable = host_memory() // bytes_each if bytes_each > 2**24 else 10**6
+    return max(1, int(min(max(devices, cores()), affordable)))
+
+
+def in_order(
+    submit: Callable[[Task], Future], tasks: Iterable[Task], workers: Callable[[], int]
+) -> Generator[Any, None, None]:
+    """The tasks' results in order, with only a few tasks submitted ahead."""
+    pending: collections.deque[Future] = collections.deque()
+    try:
+        for task in tasks:
+            pending.append(submit(task))
+            if len(pending) >= _LOOKAHEAD * workers():
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+def on_devices(
+    function: Callable[[Task], Outcome], tasks: Iterable[Task], workers: int
+) -> Generator[Outcome, None, None]:
+    """`map` on threads that each compute in float64, on a local device of their own."""
+    if getattr(_thread, "busy", False):
+        yield from map(function, tasks)
+        return
+    devices = itertools.cycle(jax.local_devices())
+
+    def claim_device() -> None:
+        _thread.device = next(devices)
+
+    def run(task: Task) -> Outcome:
+        with as_worker(), jax.default_device(_thread.device):
+            return function(task)
+
+    with one_blas_thread(), ThreadPoolExecutor(workers, "jaxdfo", claim_device) as pool:
+        yield from in_order(lambda task: pool.submit(run, task), tasks, lambda: workers)
+
+
+class _BlasLimit:
+    """The limit is process-wide, so the first caller sets it and the last one lifts it."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+        self._limit: Any = None
+
+    @functools.cached_property
+    def _libraries(self) -> threadpoolctl.ThreadpoolController:
+        import scipy.linalg  # noqa: F401  JAX borrows SciPy's LAPACK, which must be loaded by now.
+
+        return threadpoolctl.ThreadpoolController()
+
+    @contextlib.contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self._lock:
+            if self._users == 0:
+                self._limit = self._libraries.limit(limits=1, user_api="blas")
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if self._users == 0:
+                    self._limit.restore_original_limits()
+
+
+# Threaded BLAS is slower on matrices this small, and can deadlock under several JAX threads.
+one_blas_thread = _BlasLimit()

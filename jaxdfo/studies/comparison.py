@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxdfo.runtime.figures import axes_or_new, literal
+from jaxdfo.runtime.display import axes_or_new, literal
 from jaxdfo.studies import plots
 from jaxdfo.studies.study import Study
 

@@ -3,9 +3,9 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-from jaxdfo import sample_law
 from jaxdfo.kernels.basis import BASES
 from jaxdfo.kernels.fitting.interpolation import MODELS
+from jaxdfo.recovery import sample_law
 from jaxdfo.runtime import checks, machine
 from jaxdfo.studies import ensembles
 from jaxdfo.studies.ensembles import ENSEMBLES

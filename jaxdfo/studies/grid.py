@@ -3,8 +3,8 @@
 import math
 from typing import Any
 
+from jaxdfo.recovery.sample_law import rows_needed
 from jaxdfo.runtime import checks, machine
-from jaxdfo.sample_law import rows_needed
 from jaxdfo.studies.experiment import LARGEST_COUNT, Experiment
 
 _SPARSITIES = 8

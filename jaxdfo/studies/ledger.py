@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from jaxdfo.runtime.figures import save_plot
+from jaxdfo.runtime.display import save_plot
 from jaxdfo.studies import storage
 from jaxdfo.studies.experiment import Cell, Experiment, Tally
 from jaxdfo.studies.study import Study

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxdfo.runtime.figures import axes_or_new, literal
+from jaxdfo.runtime.display import axes_or_new, literal
 from jaxdfo.studies.experiment import Experiment
 
 if TYPE_CHECKING:

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Generator, Iterable, Iterator
 from typing import Any, Protocol
 
-from jaxdfo.runtime import workers
+from jaxdfo.runtime import machine
 
 
 class Runner(Protocol):
@@ -33,10 +33,10 @@ class _Local:
         return function(*arguments)
 
     def workers(self, bytes_each: int) -> int:
-        return workers.worker_count(bytes_each)
+        return machine.worker_count(bytes_each)
 
     def map(self, function: Callable, tasks: Iterable, bytes_each: int) -> Generator:
-        return workers.on_devices(function, tasks, self.workers(bytes_each))
+        return machine.on_devices(function, tasks, self.workers(bytes_each))
 
 
 class _Cluster:
@@ -64,7 +64,7 @@ class _Cluster:
 
     def map(self, function: Callable, tasks: Iterable, bytes_each: int) -> Generator:
         with _cluster_errors():
-            yield from workers.in_order(lambda t: self._submit(function, t), tasks, self.workers)
+            yield from machine.in_order(lambda t: self._submit(function, t), tasks, self.workers)
 
     def _submit(self, function: Callable, *arguments: Any) -> Any:
         return self._client.submit(_DaskTask(function, arguments), pure=False)
@@ -77,7 +77,7 @@ class _DaskTask:
         self.function, self.arguments, self.__name__ = function, arguments, function.__name__
 
     def __call__(self) -> Any:
-        with workers.as_worker():
+        with machine.as_worker():
             return self.function(*self.arguments)
 
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from jaxdfo.runtime import checks
-from jaxdfo.runtime.progress import progress_bar
+from jaxdfo.runtime.display import progress_bar
 from jaxdfo.studies import planning
 from jaxdfo.studies.experiment import Cell, Tally
 from jaxdfo.studies.judging import judge

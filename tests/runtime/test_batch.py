@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxdfo.runtime import batch, machine, workers
+from jaxdfo.runtime import batch, machine
 from jaxdfo.runtime.precision import float64
 
 
@@ -72,11 +72,11 @@ def test_a_gpu_gets_as_many_lanes_as_its_memory_holds(monkeypatch):
 
 def test_only_a_few_tasks_are_taken_ahead():
     tasks = iter(range(10**6))
-    results = workers.on_devices(lambda task: -task, tasks, 2)
+    results = machine.on_devices(lambda task: -task, tasks, 2)
     assert [next(results) for _ in range(3)] == [0, -1, -2]
     results.close()
     assert next(tasks) < 20
 
 
 def test_a_batch_inside_a_worker_starts_no_more_threads():
-    assert set(workers.on_devices(lambda _: workers.worker_count(), range(4), 2)) == {1}
+    assert set(machine.on_devices(lambda _: machine.worker_count(), range(4), 2)) == {1}

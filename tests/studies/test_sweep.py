@@ -3,10 +3,10 @@ import numpy as np
 import pytest
 
 from jaxdfo import draw_trial, sweep
+from jaxdfo.recovery.sample_law import gaussian_moments
 from jaxdfo.runtime import batch
-from jaxdfo.runtime.lanes import solve_chunk
+from jaxdfo.runtime.batch import solve_chunk
 from jaxdfo.runtime.precision import float64
-from jaxdfo.sample_law import gaussian_moments
 from jaxdfo.studies import judging, planning
 from jaxdfo.studies.experiment import Cell, Experiment
 from tests.proofs import is_only_solution

@@ -1,9 +1,11 @@
-"""What every plot shares. Matplotlib is imported late, because it takes half a second."""
+"""What the user sees: plots, status messages and progress bars. Their libraries load late."""
 
 import io
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from jaxdfo.runtime.files import write_atomically
 
@@ -42,3 +44,28 @@ def save_plot(draw: Callable[[Any], Any], path: Path) -> None:
     image = io.BytesIO()
     figure.savefig(image, format=kind, dpi=200)
     write_atomically(path, image.getvalue())
+
+
+def describe(status: Any, messages: Sequence[str] | Mapping[int, str]) -> str:
+    """One problem's message or, for a batch, each message once with how many it applies to."""
+    status = np.asarray(status)
+    if status.ndim == 0:
+        return messages[int(status)]
+    codes, counts = np.unique(status, return_counts=True)
+    lines = [
+        f"{k} of {status.size}: {messages[int(c)]}" for c, k in zip(codes, counts, strict=True)
+    ]
+    return "\n".join(lines) or "The batch is empty."
+
+
+# Work that ends sooner than this shows no bar at all.
+_DELAY_SECONDS = 1.0
+
+
+def progress_bar(show: bool | None, **options: Any) -> Any:
+    """With `show=None` the bar appears on a terminal or in a notebook, and never in a pipe."""
+    from tqdm.auto import tqdm
+
+    disable = None if show is None else not show
+    delay = 0 if show else _DELAY_SECONDS
+    return tqdm(disable=disable, delay=delay, leave=False, dynamic_ncols=True, **options)
