@@ -16,9 +16,9 @@ from scipy.special import log_ndtr
 import jaxdfo
 from bench.common import markdown_table
 from jaxdfo.recovery.sample_law import Law, gaussian_moments
-from jaxdfo.studies.experiment import Cell, Experiment, Tally
-from jaxdfo.studies.ledger import open_ledger
-from jaxdfo.studies.running import Execution, run_trials
+from jaxdfo.studies.design.experiment import Cell, Experiment, Tally
+from jaxdfo.studies.execution.runners import Execution, run_trials
+from jaxdfo.studies.store.ledger import open_ledger
 
 COUNTS = Path(__file__).with_suffix(".csv")
 TRIALS = {5: 6000, 6: 6000, 8: 6000, 10: 3500, 12: 2000, 15: 1200, 20: 600, 25: 300, 30: 200}

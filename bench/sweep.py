@@ -21,8 +21,8 @@ import numpy as np
 import jaxdfo
 from bench.common import cores, hardware, markdown_table, worker_pool
 from jaxdfo.runtime import machine
-from jaxdfo.studies import judging, planning
-from jaxdfo.studies.experiment import Cell, Experiment
+from jaxdfo.studies.design.experiment import Cell, Experiment
+from jaxdfo.studies.execution import judging, planning
 from tests.peers import highs_l1
 from tests.proofs import assert_proved
 

@@ -18,10 +18,10 @@ from jaxdfo.recovery.recover import Recovery, recover
 from jaxdfo.recovery.rip import RipConstant, rip_constant
 from jaxdfo.recovery.sample_law import samples_needed
 from jaxdfo.studies.comparison import plot_comparison
+from jaxdfo.studies.design.trials import Trial, draw_trial
 from jaxdfo.studies.study import Study
 from jaxdfo.studies.sweep import sweep
 from jaxdfo.studies.threshold import find_threshold
-from jaxdfo.studies.trials import Trial, draw_trial
 from jaxdfo.version import VERSION as __version__
 
 __all__ = [

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import jaxdfo
 from jaxdfo.runtime.display import save_plot
-from jaxdfo.studies import storage
+from jaxdfo.studies.store import formats
 
 _COMPARISON = "comparison.png"
 
@@ -17,14 +17,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--out",
         type=Path,
         metavar="FILE",
-        help=f"a .png, .pdf or .svg file (default: FOLDER/{storage.PICTURE}, or {_COMPARISON})",
+        help=f"a .png, .pdf or .svg file (default: FOLDER/{formats.PICTURE}, or {_COMPARISON})",
     )
 
 
 def run(arguments: argparse.Namespace) -> None:
     studies = [jaxdfo.Study.load(folder) for folder in arguments.folders]
     if len(studies) == 1:
-        path = arguments.out or arguments.folders[0] / storage.PICTURE
+        path = arguments.out or arguments.folders[0] / formats.PICTURE
         save_plot(studies[0].plot, path)
     else:
         path = arguments.out or Path(_COMPARISON)

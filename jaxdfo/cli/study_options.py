@@ -8,12 +8,11 @@ from typing import Any
 
 from jaxdfo.cli.arguments import add_json, whole_numbers
 from jaxdfo.cli.cluster import connect
-from jaxdfo.studies import storage
-from jaxdfo.studies.ensembles import ENSEMBLES
-from jaxdfo.studies.experiment import Experiment
-from jaxdfo.studies.grid import sparsities
-from jaxdfo.studies.patterns import PATTERNS
-from jaxdfo.studies.running import PRECISIONS
+from jaxdfo.studies.design.ensembles import ENSEMBLES, PATTERNS
+from jaxdfo.studies.design.experiment import Experiment
+from jaxdfo.studies.execution.runners import PRECISIONS
+from jaxdfo.studies.store import formats
+from jaxdfo.studies.sweep import sparsities
 
 
 def add_size(parser: argparse.ArgumentParser) -> None:
@@ -67,7 +66,7 @@ def study_options(arguments: argparse.Namespace) -> Iterator[dict[str, Any]]:
     experiment = experiment_of(arguments)
     sparsities(experiment, arguments.sparsity)  # refuse bad input before a cluster is started
     folder = arguments.out or _folder_named_after(experiment)
-    storage.stored_in(folder, experiment)
+    formats.stored_in(folder, experiment)
     try:
         with connect(arguments.workers, arguments.scheduler) as client:
             running = {"out": folder, "client": client, "precision": arguments.precision}

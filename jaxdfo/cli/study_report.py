@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from jaxdfo.cli import output
-from jaxdfo.studies import storage
+from jaxdfo.studies.store import formats
 from jaxdfo.studies.study import Study
 
 _FIELDS = ("samples", "sparsity", "trials", "successes", "undecided", "stragglers")
@@ -48,4 +48,4 @@ def print_transitions(study: Study, folder: Path, levels: Sequence[float]) -> No
     header = ["h", *(f"to succeed {100 * level:g}%" for level in levels), "Gaussian 50%"]
     output.print_table([header, *zip(study.sparsity, *fits, theory, strict=True)])
     print(f"\n{study._trials.sum():,} trials, {study.undecided.sum():,} undecided.")
-    print(f"Table: {folder / storage.TABLE}\nPicture: {folder / storage.PICTURE}")
+    print(f"Table: {folder / formats.TABLE}\nPicture: {folder / formats.PICTURE}")

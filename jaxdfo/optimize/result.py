@@ -22,8 +22,8 @@ MESSAGES: dict[int, str] = {
     RunStatus.SMALL_RADIUS: "Converged: the trust region has shrunk to min_radius.",
     RunStatus.TARGET: "Reached the target value.",
     RunStatus.NOISE: "Converged to the level of the noise. To go further, lower the noise.",
-    RunStatus.PRECISION: "Converged as far as the precision of x and of the function's values allows. "
-    "If they are float32, use float64 to go further.",
+    RunStatus.PRECISION: "Converged as far as the precision of x and of the function's values "
+    "allows. If they are float32, use float64 to go further.",
     RunStatus.BUDGET: "Used all max_evals evaluations before converging. Raise max_evals: "
     "with a checkpoint, the run carries on.",
     RunStatus.CALLBACK: "Stopped by the callback.",

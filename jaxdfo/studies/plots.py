@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxdfo.runtime.display import axes_or_new, literal
-from jaxdfo.studies.experiment import Experiment
+from jaxdfo.studies.design.experiment import Experiment
 
 if TYPE_CHECKING:
     from jaxdfo.studies.study import Study

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from jaxdfo.runtime import checks
-from jaxdfo.studies import plots, statistics, storage
-from jaxdfo.studies.experiment import Cell, Experiment, Tally
+from jaxdfo.studies import plots, statistics
+from jaxdfo.studies.design.experiment import Cell, Experiment, Tally
 from jaxdfo.studies.statistics import Interval, Transition
+from jaxdfo.studies.store import formats
 
 
 class Study:
@@ -52,7 +53,7 @@ class Study:
     @classmethod
     def load(cls, folder: str | os.PathLike) -> "Study":
         """Open a stored study, finished or not, with every cell that it holds."""
-        record = storage.read(Path(folder))
+        record = formats.read(Path(folder))
         return cls._whole(record.experiment, record.tallies)
 
     @classmethod
@@ -107,7 +108,7 @@ class Study:
         except ImportError as error:
             raise ImportError("to_pandas needs pandas: pip install pandas") from error
         run = {cell: tally for cell, tally in self._tallies.items() if tally.trials}
-        return pandas.DataFrame(storage.table_rows(self._experiment, run))
+        return pandas.DataFrame(formats.table_rows(self._experiment, run))
 
     def __repr__(self) -> str:
         return (

@@ -9,10 +9,11 @@ import numpy as np
 from scipy.special import ndtri
 
 from jaxdfo.runtime import checks
-from jaxdfo.studies import grid, planning, statistics
-from jaxdfo.studies.experiment import LARGEST_COUNT, Cell, Experiment, Tally
-from jaxdfo.studies.ledger import open_ledger
-from jaxdfo.studies.running import Execution, run_trials
+from jaxdfo.studies import statistics, sweep
+from jaxdfo.studies.design.experiment import LARGEST_COUNT, Cell, Experiment, Tally
+from jaxdfo.studies.execution import planning
+from jaxdfo.studies.execution.runners import Execution, run_trials
+from jaxdfo.studies.store.ledger import open_ledger
 from jaxdfo.studies.study import Study
 
 # Trials in each cell while the transition is still being looked for.
@@ -64,7 +65,7 @@ def find_threshold(
         checks.positive("within", within),
         checks.integer("max_trials", max_trials, 1, LARGEST_COUNT),
     )
-    sparsity = grid.sparsities(experiment, sparsity)
+    sparsity = sweep.sparsities(experiment, sparsity)
     execution = Execution.checked(client, precision, progress)
     expected = Cell(_guesses(experiment, max(sparsity), goal)[-1], max(sparsity))
     execution.runner.ask(planning.require_memory, experiment, expected)

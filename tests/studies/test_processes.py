@@ -61,9 +61,9 @@ def test_a_stopped_run_resumes_to_the_same_counts(stop, tmp_path):
 def test_four_devices_all_work_and_count_as_one_does(plain):
     program = f"""
 import json, jax.numpy as jnp, jaxdfo
-from jaxdfo.studies import running
-used, judge = set(), running.judge
-running.judge = lambda block: (used.add(jnp.zeros(1).device.id), judge(block))[1]
+from jaxdfo.studies.execution import runners
+used, judge = set(), runners.judge
+runners.judge = lambda block: (used.add(jnp.zeros(1).device.id), judge(block))[1]
 study = jaxdfo.sweep(6, range(15, 32, 4), [3, 8], {TRIALS})
 print(json.dumps([sorted(used), study.successes.tolist()]))
 """

@@ -7,8 +7,9 @@ from pathlib import Path
 import pytest
 
 from jaxdfo import Study, sweep
-from jaxdfo.studies import ledger, running
-from jaxdfo.studies.experiment import Experiment
+from jaxdfo.studies.design.experiment import Experiment
+from jaxdfo.studies.execution import runners
+from jaxdfo.studies.store import ledger
 
 STORED = Path(__file__).parent / "stored"
 GRID = {"n": 6, "samples": [10, 14, 18, 22, 26], "sparsity": [2, 5], "trials": 40, "seed": 3}
@@ -22,13 +23,13 @@ def folder(tmp_path):
 @pytest.fixture
 def judged(monkeypatch):
     """Every (cell, trial) that is run."""
-    seen, judge = [], running.judge
+    seen, judge = [], runners.judge
 
     def watched(block):
         seen.extend((tuple(cell), trial) for cell, run in block.segments for trial in run)
         return judge(block)
 
-    monkeypatch.setattr(running, "judge", watched)
+    monkeypatch.setattr(runners, "judge", watched)
     return seen
 
 

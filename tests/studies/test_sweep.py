@@ -7,8 +7,8 @@ from jaxdfo.recovery.sample_law import gaussian_moments
 from jaxdfo.runtime import batch
 from jaxdfo.runtime.batch import solve_chunk
 from jaxdfo.runtime.precision import float64
-from jaxdfo.studies import judging, planning
-from jaxdfo.studies.experiment import Cell, Experiment
+from jaxdfo.studies.design.experiment import Cell, Experiment
+from jaxdfo.studies.execution import judging, planning
 from tests.proofs import is_only_solution
 
 GRID = {"n": 6, "samples": [14, 18, 22, 30], "sparsity": [3, 8], "trials": 15}

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jaxdfo import find_threshold, sweep
-from jaxdfo.studies import ledger
+from jaxdfo.studies.store import ledger
 
 
 @pytest.mark.parametrize("probability", [0.5, 0.9])

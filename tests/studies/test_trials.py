@@ -5,9 +5,8 @@ from scipy import stats
 
 from jaxdfo import canonical_matrix, draw_trial, psi_matrix
 from jaxdfo.runtime.precision import float64
-from jaxdfo.studies import threefry
-from jaxdfo.studies.ensembles import ENSEMBLES
-from jaxdfo.studies.patterns import PATTERNS
+from jaxdfo.studies.design import generator
+from jaxdfo.studies.design.ensembles import ENSEMBLES, PATTERNS
 
 
 def points_of(trial, n):
@@ -29,10 +28,10 @@ def support(n, sparsity, pattern, trial=0):
 )
 def test_threefry_gives_the_published_test_vectors(key, counter, expected):
     words = (tuple(np.array(pair, np.uint32)[:, None]) for pair in (key, counter))
-    assert tuple(np.ravel(threefry.threefry(*words))) == expected
+    assert tuple(np.ravel(generator.threefry(*words))) == expected
 
 
-# Stored studies rest on these. If one has to change, so must `threefry.GENERATOR`.
+# Stored studies rest on these. If one has to change, so must `generator.GENERATOR`.
 GOLDEN = {
     "psi": (0.06253076437922189, 6.040740100995134, -19.96175765991211),
     "ball": (0.03479304665844033, 7.202804885118541, -19.96175765991211),

@@ -85,7 +85,7 @@ class Method(Protocol):
     def propose(
         self, memory: Any, settings: Settings, pending: Pending
     ) -> tuple[Any, Array, Array]:
-        """The new memory, one more point to evaluate, and `RunStatus.RUNNING` or a reason to stop."""
+        """The new memory, one more point to evaluate, and RUNNING or a reason to stop."""
 
     def report(self, memory: Any, settings: Settings) -> Report:
         """The latest model. It must be cheap, and work on an empty memory."""

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from jaxdfo.runtime.display import save_plot
-from jaxdfo.studies import storage
-from jaxdfo.studies.experiment import Cell, Experiment, Tally
+from jaxdfo.studies.design.experiment import Cell, Experiment, Tally
+from jaxdfo.studies.store import formats
 from jaxdfo.studies.study import Study
 
 # A crash loses this much work at most. Saving is put off further if it takes 2% of the time.
@@ -20,7 +20,7 @@ _SAVE_SHARE = 0.02
 class Ledger:
     """Each cell holds its trials 0 … k - 1, with no gaps."""
 
-    def __init__(self, record: storage.Record, folder: Path | None) -> None:
+    def __init__(self, record: formats.Record, folder: Path | None) -> None:
         self.experiment, self.request, self.tallies = record
         self._folder = folder
         self._next_save = 0.0
@@ -32,7 +32,7 @@ class Ledger:
         start = time.monotonic()
         if self._folder is None or not self.tallies or (if_due and start < self._next_save):
             return
-        storage.write(self._folder, storage.Record(self.experiment, self.request, self.tallies))
+        formats.write(self._folder, formats.Record(self.experiment, self.request, self.tallies))
         self._next_save = start + max(_SAVE_SECONDS, (time.monotonic() - start) / _SAVE_SHARE)
 
 
@@ -40,12 +40,12 @@ class Ledger:
 def open_ledger(experiment: Experiment, out: Any) -> Iterator[Ledger]:
     """With a folder, it starts from what is stored there, and is saved however the run ends."""
     if out is None:
-        yield Ledger(storage.Record(experiment, {}, {}), None)
+        yield Ledger(formats.Record(experiment, {}, {}), None)
         return
     if not isinstance(out, str | os.PathLike):
         raise TypeError(f"out={out!r} is not a path: name a folder")
     folder = Path(out)
-    with storage.claim(folder, experiment) as record:
+    with formats.claim(folder, experiment) as record:
         ledger = Ledger(record, folder)
         try:
             yield ledger
@@ -54,4 +54,4 @@ def open_ledger(experiment: Experiment, out: Any) -> Iterator[Ledger]:
                 ledger.save()
             raise
         ledger.save()
-        save_plot(Study._whole(experiment, ledger.tallies).plot, folder / storage.PICTURE)
+        save_plot(Study._whole(experiment, ledger.tallies).plot, folder / formats.PICTURE)

@@ -18,8 +18,8 @@ from typing import Any, NamedTuple
 from jaxdfo.runtime import checks
 from jaxdfo.runtime.files import exclusively, remove_partial_writes, write_atomically
 from jaxdfo.studies import statistics
-from jaxdfo.studies.experiment import Cell, Experiment, Tally
-from jaxdfo.studies.threefry import GENERATOR
+from jaxdfo.studies.design.experiment import Cell, Experiment, Tally
+from jaxdfo.studies.design.generator import GENERATOR
 from jaxdfo.version import VERSION
 
 FORMAT_VERSION = 1

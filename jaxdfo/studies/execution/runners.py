@@ -1,12 +1,17 @@
-"""Where the blocks run: on this machine's cores and devices, or on a Dask cluster."""
+"""Run the trials that a study lacks, on this machine's cores and devices or on a Dask cluster."""
 
 import concurrent.futures
 import contextlib
 import time
-from collections.abc import Callable, Generator, Iterable, Iterator
-from typing import Any, Protocol
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
+from typing import Any, NamedTuple, Protocol
 
-from jaxdfo.runtime import machine
+from jaxdfo.runtime import checks, machine
+from jaxdfo.runtime.display import progress_bar
+from jaxdfo.studies.design.experiment import Cell, Tally
+from jaxdfo.studies.execution import planning
+from jaxdfo.studies.execution.judging import judge
+from jaxdfo.studies.store.ledger import Ledger
 
 
 class Runner(Protocol):
@@ -95,3 +100,63 @@ def _cluster_errors() -> Iterator[None]:
         ) from error
     except (concurrent.futures.CancelledError, ClosedClientError) as error:
         raise ConnectionError("the Dask scheduler went away: restart it, and run again") from error
+
+
+PRECISIONS = ("float32", "float64")
+# Blocks per worker in a short run, so that none is left alone with the tail.
+_FEWEST_BLOCKS = 4
+
+
+class Execution(NamedTuple):
+    """The choices that change no count."""
+
+    runner: Runner
+    precision: str
+    progress: bool | None
+
+    @classmethod
+    def checked(cls, client: Any, precision: Any, progress: bool | None) -> "Execution":
+        return cls(runner_for(client), checks.choice("precision", precision, PRECISIONS), progress)
+
+
+def run_trials(ledger: Ledger, targets: Mapping[Cell, int], execution: Execution) -> None:
+    """Bring each cell up to its number of trials."""
+    experiment, runner, wanted = ledger.experiment, execution.runner, {}
+    for cell, target in targets.items():
+        missing = range(ledger.tallies.setdefault(cell, Tally()).trials, target)
+        if planning.is_hopeless(experiment, cell):
+            ledger.add(cell, Tally(trials=len(missing)))
+        else:
+            wanted[cell] = missing
+    ledger.save(if_due=True)
+    total = sum(map(len, wanted.values()))
+    if total == 0:
+        return
+
+    shapes = planning.choose_shapes(experiment, list(wanted))
+    largest = planning.covering_shape(experiment, list(wanted))
+    memory = planning.trial_bytes(experiment, largest)
+    share = -(-total // (_FEWEST_BLOCKS * runner.workers(memory)))
+    sizes = {
+        shape: min(share, runner.ask(planning.block_size, experiment, shape, runner.block_seconds))
+        for shape in shapes
+    }
+    blocks = (
+        planning.Block(experiment, execution.precision, shape, largest, segments)
+        for shape, segments in planning.cut(shapes, wanted, sizes)
+    )
+    # The bar moves by cost, not by count, or its estimate would assume that all trials are alike.
+    cost = {c: planning.trial_seconds(experiment, s) for s, cells in shapes.items() for c in cells}
+    bar = progress_bar(
+        execution.progress,
+        total=1.000001 * sum(cost[cell] * len(trials) for cell, trials in wanted.items()),
+        desc=f"{total:,} trials",
+        bar_format="{desc} {percentage:3.0f}%|{bar}| {elapsed} spent, {remaining} left",
+        smoothing=0.05,
+    )
+    with bar, contextlib.closing(runner.map(judge, blocks, memory)) as outcomes:
+        for outcome in outcomes:
+            for cell, tally in outcome:
+                ledger.add(cell, tally)
+                bar.update(cost[cell] * tally.trials)
+            ledger.save(if_due=True)

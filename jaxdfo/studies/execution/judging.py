@@ -1,4 +1,4 @@
-"""Give every trial of a block its verdict."""
+"""Give every trial of a block its verdict: by a certificate, or by solving it."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -12,11 +12,13 @@ from jaxdfo.kernels.basis import basis_matrix
 from jaxdfo.kernels.l1.admm import Dense, Psi
 from jaxdfo.kernels.l1.certify.verdict import Certifier, Factored, Search
 from jaxdfo.recovery import last_resort
+from jaxdfo.recovery.certify import certify
+from jaxdfo.recovery.recover import recover
 from jaxdfo.runtime import batch
-from jaxdfo.studies import solving, trials
-from jaxdfo.studies.ensembles import ENSEMBLES
-from jaxdfo.studies.experiment import Cell, Experiment, Tally
-from jaxdfo.studies.planning import Block, Shape, batch_sizes
+from jaxdfo.studies.design import trials
+from jaxdfo.studies.design.ensembles import ENSEMBLES
+from jaxdfo.studies.design.experiment import Cell, Experiment, Tally
+from jaxdfo.studies.execution.planning import Block, Shape, batch_sizes
 
 # Up to this many matrix entries, an LP for the odd straggler costs less than a compilation.
 _CHEAP_LP = 200_000
@@ -52,7 +54,7 @@ class DrawnCertifier(Certifier):
 
 def judge(block: Block) -> list[tuple[Cell, Tally]]:
     """One tally for each segment."""
-    outcomes = solving.outcomes(block) if block.experiment.drawn_on_host else _verdicts(block)
+    outcomes = _solved(block) if block.experiment.drawn_on_host else _verdicts(block)
     lengths = [len(segment.trials) for segment in block.segments]
     starts = np.cumsum([0, *lengths[:-1]])
     sums = [np.add.reduceat(field * 1, starts).tolist() for field in outcomes]
@@ -103,3 +105,43 @@ def _search(experiment: Experiment, shape: Shape, dtype: str, inputs: Any) -> np
 
 def _pick(inputs: Any, index: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[index], inputs)
+
+
+# A solved trial succeeds if ‖x̂ - x‖₂ is at most this many times the noise, plus rounding.
+_NOISE_FACTOR = 10
+_ROUNDING = 1e-6
+
+
+def _solved(block: Block) -> tuple[np.ndarray, ...]:
+    """Trials that are drawn on the host. For each, the fields of a `Tally` after the first."""
+    experiment = block.experiment
+    drawn = [trials.draw(experiment, cell, trial) for cell, run in block.segments for trial in run]
+    x, free = np.array([trial.x for trial in drawn]), drawn[0].free
+    # Rows of zeros change no solution, and let all the cells of a block share a compilation.
+    A = np.zeros((len(drawn), block.shape.rows, experiment.width))
+    b = np.zeros(A.shape[:2])
+    for index, trial in enumerate(drawn):
+        A[index, : len(trial.b)], b[index, : len(trial.b)] = trial.A, trial.b
+    none = np.zeros(len(drawn), bool)
+
+    if not experiment.measures_error:
+        verdict = certify(A, x, free=free)
+        return verdict.recovered, ~verdict.decided, none
+    if experiment.model == "frobenius":
+        found, solved = np.array([_least_norm(t.A, t.b, free) for t in drawn]), ~none
+    else:
+        result = recover(A, b, free=free, max_residual=[trial.max_residual for trial in drawn])
+        found, solved = result.x, result.success
+    errors = np.linalg.norm(found - x, axis=1)
+    near = errors <= _NOISE_FACTOR * experiment.noise + _ROUNDING * np.linalg.norm(x, axis=1)
+    return near & solved, ~solved, none, errors**2
+
+
+def _least_norm(A: np.ndarray, b: np.ndarray, free: int) -> np.ndarray:
+    """The best fit to b whose penalised part has the smallest 2-norm."""
+    from scipy.linalg import null_space
+
+    penalised, rest = np.split(A, [A.shape[1] - free], axis=1)
+    others = null_space(rest.T).T if free else np.eye(len(b))
+    head = np.linalg.lstsq(others @ penalised, others @ b)[0]
+    return np.append(head, np.linalg.lstsq(rest, b - penalised @ head)[0])

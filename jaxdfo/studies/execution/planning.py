@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdfo.runtime import batch, machine
-from jaxdfo.studies.experiment import Cell, Experiment
+from jaxdfo.studies.design.experiment import Cell, Experiment
 
 _MOST_SHAPES = 4
 _ROW_STEP = 16

@@ -8,9 +8,9 @@ import numpy as np
 from jaxdfo.kernels import basis as bases
 from jaxdfo.kernels.l1.proofs import Planted
 from jaxdfo.runtime import checks, machine
-from jaxdfo.studies import ensembles, threefry
-from jaxdfo.studies.experiment import LARGEST_COUNT, Cell, Experiment
-from jaxdfo.studies.patterns import PATTERNS, choose_support
+from jaxdfo.studies.design import ensembles, generator
+from jaxdfo.studies.design.ensembles import PATTERNS, choose_support
+from jaxdfo.studies.design.experiment import LARGEST_COUNT, Cell, Experiment
 
 # The counter rows of what is not the matrix.
 _SUPPORT, _VALUES, _FREE_VALUES, _NOISE = (2**32 - stream for stream in (1, 2, 3, 4))
@@ -82,7 +82,7 @@ def draw(experiment: Experiment, cell: Cell, trial: int) -> NoisyTrial:
         _, _, scale, offset = map(np.array, bases.tables(experiment.n, "psi")[:4])
         x[-1] -= offset @ x
         x *= scale / bases.tables(experiment.n, "canonical")[2]
-    errors = threefry.normal(threefry.bits(key, [_NOISE], cell.samples))[0]
+    errors = generator.normal(generator.bits(key, [_NOISE], cell.samples))[0]
     # The mean of the squared noise plus two standard deviations: x is feasible 19 times in 20.
     allowed = experiment.noise * math.sqrt(cell.samples + 2 * math.sqrt(2 * cell.samples))
     order = np.argsort(~_penalised(experiment), kind="stable")
@@ -93,7 +93,7 @@ def draw(experiment: Experiment, cell: Cell, trial: int) -> NoisyTrial:
 def keys(experiment: Experiment, samples: Any, sparsity: Any, trial: Any) -> np.ndarray:
     """The ensemble and the way of solving play no part, so that studies can be compared."""
     size = experiment.n or LARGEST_COUNT + experiment.width
-    return threefry.trial_keys(experiment.seed, size, samples, sparsity, trial)
+    return generator.trial_keys(experiment.seed, size, samples, sparsity, trial)
 
 
 def planted(experiment: Experiment, keys: np.ndarray, sparsities: np.ndarray) -> Planted:
@@ -103,7 +103,7 @@ def planted(experiment: Experiment, keys: np.ndarray, sparsities: np.ndarray) ->
     for sparsity in np.unique(sparsities).tolist():
         chosen = np.flatnonzero(sparsities == sparsity)
         rows, columns = _support(experiment, support_words[chosen], sparsity).nonzero()
-        signs[chosen[rows], columns] = -threefry.sign(value_words[chosen, :sparsity]).ravel()
+        signs[chosen[rows], columns] = -generator.sign(value_words[chosen, :sparsity]).ravel()
     penalised = _penalised(experiment)
     return Planted(signs * penalised, (signs != 0) | ~penalised)
 
@@ -112,13 +112,13 @@ def _solution(experiment: Experiment, key: np.ndarray, sparsity: int) -> np.ndar
     """Standard normal on the support and on the free columns."""
     support_words, value_words = _words(experiment, key[None], sparsity)
     sparse = np.zeros(experiment.sparse)
-    sparse[_support(experiment, support_words, sparsity)[0]] = threefry.normal(value_words[0])
-    return np.append(sparse, threefry.normal(threefry.bits(key, [_FREE_VALUES], experiment.free)))
+    sparse[_support(experiment, support_words, sparsity)[0]] = generator.normal(value_words[0])
+    return np.append(sparse, generator.normal(generator.bits(key, [_FREE_VALUES], experiment.free)))
 
 
 def _words(experiment: Experiment, keys: np.ndarray, values: int) -> tuple[np.ndarray, np.ndarray]:
-    support_words = threefry.bits(keys, [_SUPPORT], experiment.sparse)
-    return support_words[:, 0], threefry.bits(keys, [_VALUES], values)[:, 0]
+    support_words = generator.bits(keys, [_SUPPORT], experiment.sparse)
+    return support_words[:, 0], generator.bits(keys, [_VALUES], values)[:, 0]
 
 
 def _support(experiment: Experiment, words: np.ndarray, sparsity: int) -> np.ndarray:

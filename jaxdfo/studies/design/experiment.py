@@ -7,9 +7,8 @@ from jaxdfo.kernels.basis import BASES
 from jaxdfo.kernels.fitting.interpolation import MODELS
 from jaxdfo.recovery import sample_law
 from jaxdfo.runtime import checks, machine
-from jaxdfo.studies import ensembles
-from jaxdfo.studies.ensembles import ENSEMBLES
-from jaxdfo.studies.patterns import PATTERNS
+from jaxdfo.studies.design import ensembles
+from jaxdfo.studies.design.ensembles import ENSEMBLES, PATTERNS
 
 # Sizes and trial numbers are 32-bit counters of the generator.
 LARGEST_COUNT = 2**31 - 1
