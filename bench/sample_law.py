@@ -48,7 +48,7 @@ def cells_for(n: int) -> list[Cell]:
 
 def run(n: int, cells: list[Cell], trials: int, seed: int, out: Path | None) -> dict[Cell, Tally]:
     """Like `sweep`, on cells that do not form a grid."""
-    with open_ledger(Experiment.checked(n, seed=seed), out) as ledger:
+    with open_ledger(Experiment.checked(n, seed=seed), out, jaxdfo.Study._whole) as ledger:
         run_trials(ledger, dict.fromkeys(cells, trials), Execution.checked(None, "float32", None))
     return {cell: ledger.tallies[cell] for cell in cells}
 

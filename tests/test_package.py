@@ -1,6 +1,8 @@
 import ast
+import graphlib
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -11,7 +13,7 @@ ROOT = Path(jaxdfo.__file__).parent
 # A part may import the parts in earlier layers, and itself.
 LAYERS = [
     {"kernels", "runtime", "version"},
-    {"bases", "sample_law", "recovery"},
+    {"recovery"},
     {"models", "studies"},
     {"optimize"},
     {"__init__"},
@@ -41,6 +43,39 @@ def test_imports_point_one_way(part):
     ours = {(f.name, part_of(m)) for f in files for m in imports(f) if m.startswith("jaxdfo")}
     assert files
     assert [use for use in ours if use[1] not in {part}.union(*LAYERS[:level])] == []
+
+
+def import_order(root):
+    """Imports inside functions and under TYPE_CHECKING count too."""
+    modules = {
+        ".".join(path.relative_to(root.parent).with_suffix("").parts): path
+        for path in root.rglob("[!_]*.py")
+    }
+    graph = {
+        module: {name for full in imports(path) for name in (full, full.rpartition(".")[0])}
+        for module, path in modules.items()
+    }
+    return list(graphlib.TopologicalSorter(graph).static_order())
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    order = import_order(ROOT)
+    assert order.index("jaxdfo.studies.plots") < order.index("jaxdfo.studies.study")
+
+
+def test_a_circle_is_found_however_it_is_spelled(tmp_path):
+    (root := tmp_path / "package").mkdir()
+    (root / "a.py").write_text("from package import b")
+    (root / "b.py").write_text("def late():\n    import package.c")
+    (root / "c.py").write_text("if TYPE_CHECKING:\n    from package.a import A")
+    with pytest.raises(graphlib.CycleError):
+        import_order(root)
+
+
+def test_no_two_classes_share_a_name():
+    nodes = (n for path in ROOT.rglob("*.py") for n in ast.walk(ast.parse(path.read_text("utf-8"))))
+    names = Counter(node.name.lstrip("_") for node in nodes if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_every_part_has_a_layer():

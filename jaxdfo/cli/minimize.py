@@ -36,7 +36,7 @@ def run(arguments: argparse.Namespace) -> int:
     _check_outputs(arguments)
     timeout = None if arguments.timeout is None else checks.positive("--timeout", arguments.timeout)
     program = Program(arguments.program, timeout)
-    runs, table = _Runs(program, problem.x0), _LiveTable(arguments.history)
+    runs, table = _ReportedProgram(program, problem.x0), _LiveTable(arguments.history)
     identity = f"the command {shlex.join(arguments.program)}"
     watchers = Watchers(arguments.checkpoint, identity, table.update)
     try:
@@ -93,7 +93,7 @@ def _workers(jobs: int, program: Program) -> Iterator[ThreadPoolExecutor | None]
         yield executor
 
 
-class _Runs:
+class _ReportedProgram:
     """The program, with each failure reported and turned into NaN."""
 
     def __init__(self, program: Program, x0: np.ndarray) -> None:

@@ -31,7 +31,7 @@ from jaxdfo.runtime.precision import Precision, is_traced
 _WORST_PRUNED = 0.1
 
 
-class _Samples(NamedTuple):
+class _Differences(NamedTuple):
     value: Any  # at x
     steps: Any  # (samples, n)
     values: Any  # (samples,)
@@ -93,15 +93,15 @@ def _default_radius(x: Any, epsilon: float) -> Any:
 
 def _sample_on_host(
     fun: Callable, layout: Layout, x: np.ndarray, args: tuple, directions: Array, radius: Any
-) -> _Samples:
+) -> _Differences:
     gate = Objective(fun, layout, args)
     value = gate(x)
 
-    def sample(epsilon: float) -> _Samples:
+    def sample(epsilon: float) -> _Differences:
         widths = _default_radius(x, epsilon) if radius is None else np.asarray(radius, float)
         wanted = x + np.asarray(directions) * widths
         points = np.array([layout.flatten(layout.unflatten(point)) for point in wanted])
-        return _Samples(value, points - x, gate.map(points), widths, epsilon)
+        return _Differences(value, points - x, gate.map(points), widths, epsilon)
 
     first = sample(gate.epsilon)
     epsilon = hidden_epsilon(np.append(first.values, value))
@@ -110,7 +110,7 @@ def _sample_on_host(
 
 def _sample_traced(
     fun: Callable, layout: Layout, x: Any, args: tuple, directions: Array, radius: Any
-) -> _Samples:
+) -> _Differences:
     x = jnp.asarray(x, jnp.result_type(*map(jax.dtypes.canonicalize_dtype, set(layout.dtypes))))
     flat = _traceable(fun, layout, args, x.dtype)
     value = flat(x)
@@ -118,7 +118,7 @@ def _sample_traced(
     radius = jnp.asarray(_default_radius(x, epsilon) if radius is None else radius, x.dtype)
     points = x[None] + directions.astype(x.dtype) * radius.reshape(1, -1)
     # A loop, not vmap: the function need not be batchable, and its memory is that of one call.
-    return _Samples(value, points - x[None], lax.map(flat, points), radius, epsilon)
+    return _Differences(value, points - x[None], lax.map(flat, points), radius, epsilon)
 
 
 def _traceable(fun: Callable, layout: Layout, args: tuple, dtype: Any) -> Callable[[Array], Array]:

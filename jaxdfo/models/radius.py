@@ -38,7 +38,7 @@ def natural_size(x0: np.ndarray) -> np.ndarray:
 
 def choose_radius(sampler: Sampler, degree: int, noise: float, reserve: int) -> Probe:
     """A probe at the chosen radius. The search leaves `reserve` evaluations unspent."""
-    search = _Search(sampler, degree, noise, reserve)
+    search = _RadiusSearch(sampler, degree, noise, reserve)
     first = probe = search.start()
     if search.too_wide(probe):
         probe = search.shrink(search.try_other_units(probe))
@@ -47,7 +47,7 @@ def choose_radius(sampler: Sampler, degree: int, noise: float, reserve: int) -> 
     return search.grow(probe)
 
 
-class _Search:
+class _RadiusSearch:
     def __init__(self, sampler: Sampler, degree: int, noise: float, reserve: int) -> None:
         self.sampler, self.degree, self.noise, self.reserve = sampler, degree, noise, reserve
         self.size = natural_size(sampler.x0)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxdfo.kernels.l1.admm import Dense, RowFactor
-from jaxdfo.kernels.l1.certify.verdict import Certifier, Proof, Search
+from jaxdfo.kernels.l1.certify.verdict import Certifier, Proof, ProofSearch
 from jaxdfo.kernels.l1.conditioning import Scaled, equilibrate
 from jaxdfo.kernels.l1.proofs import Planted
 from jaxdfo.kernels.linalg import norm, or_one
@@ -101,7 +101,7 @@ class _ScaledMatrix(NamedTuple):
 
 
 class _CertifyState(NamedTuple):
-    search: Search
+    search: ProofSearch
     valid: Array
     done: Array
 

@@ -2,18 +2,30 @@
 
 import re
 import textwrap
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from jaxdfo.runtime.display import axes_or_new, literal
 from jaxdfo.studies.design.experiment import Experiment
 
-if TYPE_CHECKING:
-    from jaxdfo.studies.study import Study
+
+class Counts(Protocol):
+    """What a picture needs of a study."""
+
+    _experiment: Experiment
+    samples: np.ndarray
+    sparsity: np.ndarray
+    trials: Any
+
+    @property
+    def rate(self) -> np.ndarray: ...
+    @property
+    def error(self) -> np.ndarray: ...
+    def transition(self, probability: float) -> Any: ...
 
 
-def plot_study(study: "Study", ax: Any) -> Any:
+def plot_study(study: Counts, ax: Any) -> Any:
     ax = axes_or_new(ax)
     experiment = study._experiment
     down, across = np.argsort(study.samples), np.argsort(study.sparsity)
@@ -43,18 +55,18 @@ def plot_study(study: "Study", ax: Any) -> Any:
     return ax
 
 
-def _colouring(study: "Study") -> tuple[np.ndarray, str, dict[str, Any]]:
+def _colouring(study: Counts) -> tuple[np.ndarray, str, dict[str, Any]]:
     from matplotlib import colormaps, colors
 
     # Without the scale's dark ends, black lines stay readable on every cell.
     shades = colors.ListedColormap(colormaps["RdYlBu"](np.linspace(0.17, 0.86, 256)))
-    if study.noise and np.isfinite(study.error).any():
+    if (noise := study._experiment.noise) and np.isfinite(study.error).any():
         scale = {"cmap": shades.reversed(), "norm": colors.LogNorm()}
-        return study.error / study.noise, "error / noise", scale
+        return study.error / noise, "error / noise", scale
     return study.rate, "success rate", {"cmap": shades, "vmin": 0, "vmax": 1}
 
 
-def draw_transition(ax: Any, study: "Study", probability: float, label: str, **style: Any) -> bool:
+def draw_transition(ax: Any, study: Counts, probability: float, label: str, **style: Any) -> bool:
     """Returns whether the grid brackets it anywhere."""
     order = np.argsort(study.sparsity)
     middle, low, high = (part[order] for part in study.transition(probability))

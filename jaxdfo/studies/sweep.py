@@ -82,7 +82,7 @@ def sweep(
     execution = Execution.checked(client, precision, progress)
     largest = Cell(max(samples), max(sparsity))
     execution.runner.ask(planning.require_memory, experiment, largest)
-    with open_ledger(experiment, out) as ledger:
+    with open_ledger(experiment, out, Study._whole) as ledger:
         ledger.request = {"samples": samples, "sparsity": sparsity, "trials": trials}
         run_trials(ledger, {Cell(p, h): trials for p in samples for h in sparsity}, execution)
     return Study(experiment, samples, sparsity, ledger.tallies)

@@ -74,7 +74,7 @@ def find_threshold(
         rounds = (_next_cells(experiment, h, tallies, goal) for h in sparsity)
         return {cell: trials for cells in rounds for cell, trials in cells.items()}
 
-    with open_ledger(experiment, out) as ledger:
+    with open_ledger(experiment, out, Study._whole) as ledger:
         # An interrupted round is finished first, so that a resumed search decides as it would have.
         targets = {Cell(p, h): trials for p, h, trials in ledger.request.get("round", ())}
         while targets := targets or next_round(ledger.tallies):

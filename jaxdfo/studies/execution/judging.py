@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxdfo.kernels.basis import basis_matrix
 from jaxdfo.kernels.l1.admm import Dense, Psi
-from jaxdfo.kernels.l1.certify.verdict import Certifier, Factored, Search
+from jaxdfo.kernels.l1.certify.verdict import Certifier, Factored, ProofSearch
 from jaxdfo.recovery import last_resort
 from jaxdfo.recovery.certify import certify
 from jaxdfo.recovery.recover import recover
@@ -48,7 +48,7 @@ class DrawnCertifier(Certifier):
         A = basis_matrix(entries, self.basis) if ensemble.points else entries
         return Factored.of(Dense(A * used[:, None]), self.dtype)
 
-    def finish(self, matrix: Factored, search: Search) -> tuple[Array, Array]:
+    def finish(self, matrix: Factored, search: ProofSearch) -> tuple[Array, Array]:
         return self.prove(matrix, search)[:2]
 
 
@@ -74,7 +74,7 @@ def problems(block: Block) -> Any:
 
 
 def _verdicts(block: Block) -> tuple[np.ndarray, ...]:
-    """Search; redo what stays open in float64, with all rows; settle the rest on the host."""
+    """ProofSearch; redo what stays open in float64, with all rows; settle the rest on the host."""
     experiment, inputs = block.experiment, problems(block)
     recovered, decided = _search(experiment, block.shape, block.precision, inputs)
     # A yes from the first rows holds for the whole matrix, with zeros in its dual. A no does not.

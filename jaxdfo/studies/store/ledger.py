@@ -3,14 +3,13 @@
 import contextlib
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 from jaxdfo.runtime.display import save_plot
 from jaxdfo.studies.design.experiment import Cell, Experiment, Tally
 from jaxdfo.studies.store import formats
-from jaxdfo.studies.study import Study
 
 # A crash loses this much work at most. Saving is put off further if it takes 2% of the time.
 _SAVE_SECONDS = 1.0
@@ -37,8 +36,11 @@ class Ledger:
 
 
 @contextlib.contextmanager
-def open_ledger(experiment: Experiment, out: Any) -> Iterator[Ledger]:
-    """With a folder, it starts from what is stored there, and is saved however the run ends."""
+def open_ledger(experiment: Experiment, out: Any, as_study: Callable) -> Iterator[Ledger]:
+    """With a folder, it starts from what is stored there, and is saved however the run ends.
+
+    `as_study(experiment, tallies)` gives what draws the picture at the end.
+    """
     if out is None:
         yield Ledger(formats.Record(experiment, {}, {}), None)
         return
@@ -54,4 +56,4 @@ def open_ledger(experiment: Experiment, out: Any) -> Iterator[Ledger]:
                 ledger.save()
             raise
         ledger.save()
-        save_plot(Study._whole(experiment, ledger.tallies).plot, folder / formats.PICTURE)
+        save_plot(as_study(experiment, ledger.tallies).plot, folder / formats.PICTURE)

@@ -68,7 +68,7 @@ class Equalities(NamedTuple):
         return jnp.zeros(size, self.basis.dtype).at[self.indices].add(coefficients @ self.combine)
 
 
-class Search(NamedTuple):
+class ProofSearch(NamedTuple):
     planted: Planted
     equalities: Equalities
     target: Array  # (k,): the right-hand side, in the orthonormal basis
@@ -101,12 +101,12 @@ class Certifier:
     capacity: int  # room for [A_F A_S]; with more columns than this, they must be dependent
     dtype: str  # of the search
 
-    def init(self, matrix: Any, planted: Planted) -> Search:
+    def init(self, matrix: Any, planted: Planted) -> ProofSearch:
         rows = matrix.rows
         signs = planted.signs.astype(self.dtype)
         equalities = Equalities.of(rows, planted.fixed, self.capacity)
         target = equalities.combine @ signs[equalities.indices]
-        return Search(
+        return ProofSearch(
             Planted(signs, planted.fixed),
             equalities,
             target,
@@ -119,7 +119,7 @@ class Certifier:
             iterations=jnp.int32(0),
         )
 
-    def advance(self, matrix: Any, search: Search) -> Search:
+    def advance(self, matrix: Any, search: ProofSearch) -> ProofSearch:
         operator, whiten = matrix.rows
         signs, fixed = search.planted
         basis = search.equalities.basis
@@ -149,7 +149,7 @@ class Certifier:
             iterations=search.iterations + 1,
         )
 
-    def prove(self, matrix: Any, search: Search) -> Proof:
+    def prove(self, matrix: Any, search: ProofSearch) -> Proof:
         """Refine the search's last step into a certificate, and check that."""
         dtype = matrix.exact[0].dtype
         no_dual = jnp.zeros(search.dual.shape, dtype)
@@ -182,7 +182,7 @@ def _refine(correct: Any, start: Array) -> tuple[Array, Array, Array]:
     return exact, found, value
 
 
-def _refine_dual(matrix: Factored, search: Search) -> tuple[Array, Array]:
+def _refine_dual(matrix: Factored, search: ProofSearch) -> tuple[Array, Array]:
     equalities, planted = search.equalities, search.planted
     dtype = matrix.exact[0].dtype
     tolerance = proofs.tolerances(dtype).equation * matrix.exact.column_sizes()
@@ -199,7 +199,7 @@ def _refine_dual(matrix: Factored, search: Search) -> tuple[Array, Array]:
     return exact & inside, dual
 
 
-def _refine_direction(matrix: Factored, search: Search) -> tuple[Array, Array]:
+def _refine_direction(matrix: Factored, search: ProofSearch) -> tuple[Array, Array]:
     equalities, planted = search.equalities, search.planted
     # If B's columns are all but dependent, inverse iteration finds the combination that shows it.
     # Its start must not be orthogonal to that, as the signs are in a tie.
