@@ -50,6 +50,20 @@ def add_diagonal(matrix: Array, diagonal: Array | float) -> Array:
     return matrix + jnp.where(jnp.eye(len(matrix), dtype=bool), diagonal, 0)
 
 
+def ridged(gram: Array, ridge: float, used: Array | bool) -> Array:
+    """A Gram matrix made safe to factor: vectors that are not `used` are zero, and get a 1.
+
+    The others' diagonal grows by the share `ridge`. That keeps the factor of dependent vectors
+    finite, and biases a solve by about as much.
+    """
+    return add_diagonal(gram, jnp.where(used, ridge * or_one(jnp.diagonal(gram)), 1))
+
+
+def whitener(gram: Array, ridge: float, used: Array | bool = True, splits: int = 2) -> Array:
+    """The one Gram factor: the W that makes the used vectors orthonormal, and the others zero."""
+    return inverse_cholesky(ridged(gram, ridge, used), splits) * used
+
+
 def first_indices(mask: Array, capacity: int) -> tuple[Array, Array]:
     """The positions of the first `capacity` true entries, and which of those slots are in use."""
     seen = jnp.cumsum(mask, dtype=jnp.int32)

@@ -10,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdfo.kernels.l1.solve import derivative
-from jaxdfo.kernels.l1.solve.optimality import L1Problem, Solution, SolveStatus
+from jaxdfo.kernels.l1.solve.forms import Ball, Box, Exact, Penalised
+from jaxdfo.kernels.l1.solve.problem import L1Problem, Solution, SolveStatus
+from jaxdfo.kernels.l1.solve.program import Form
 from jaxdfo.kernels.l1.solve.solver import MAX_ITERATIONS, L1Solver, default_tolerance
 from jaxdfo.recovery.arguments import check_matrix, check_weights
 from jaxdfo.runtime import checks
@@ -129,7 +131,7 @@ def recover(
     )
 
 
-def _choose_form(max_residual: Any, norm: Any, penalty: Any) -> tuple[str, Any]:
+def _choose_form(max_residual: Any, norm: Any, penalty: Any) -> tuple[Form, Any]:
     """The form, and its radius or penalty."""
     norm = math.inf if isinstance(norm, str) and norm == "inf" else norm
     if isinstance(norm, str) or np.ndim(norm) or norm not in (2, math.inf):
@@ -139,7 +141,7 @@ def _choose_form(max_residual: Any, norm: Any, penalty: Any) -> tuple[str, Any]:
         _refuse("max_residual", radius, np.asarray(radius) < 0, "zero or more")
     noisy = is_traced(radius) or bool(np.any(np.asarray(radius) != 0))
     if penalty is None:
-        return ("exact" if not noisy else "ball" if norm == 2 else "box"), radius
+        return (Exact() if not noisy else Ball() if norm == 2 else Box()), radius
     if noisy or norm != 2:
         other = f"max_residual={max_residual}" if noisy else f"norm={norm}"
         raise ValueError(
@@ -150,7 +152,7 @@ def _choose_form(max_residual: Any, norm: Any, penalty: Any) -> tuple[str, Any]:
     if not is_traced(penalty):
         values = np.asarray(penalty)
         _refuse("penalty", values, (values <= 0) | np.isinf(values), "finite and above zero")
-    return "penalised", penalty
+    return Penalised(), penalty
 
 
 def _refuse(name: str, values: Any, bad: np.ndarray, wanted: str) -> None:
@@ -210,7 +212,7 @@ def _solve(solver: L1Solver, precision: Precision, data: tuple, options: Options
 
         problem = L1Problem(
             batched("b", b, 1),
-            batched("penalty" if solver.form == "penalised" else "max_residual", level, 0),
+            batched(solver.form.level_name, level, 0),
             (batched("start.x", options.start[0], 1), batched("start.dual", options.start[1], 1)),
             batched("tol", tol, 0),
             batched("tol", xp.maximum(tol, float(data_rounding)), 0),

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdfo.kernels.linalg import add_diagonal, first_indices, inverse_cholesky, or_one
+from jaxdfo.kernels.linalg import first_indices, or_one, whitener
 
 # The bar rises to its full height over this many rounds. At once, it would throw out true terms
 # while the false ones still inflate their standard errors.
@@ -33,8 +33,7 @@ def least_squares(A: Array, b: Array, support: Array) -> LeastSquares:
     columns = A[:, slots] * taken
     lengths = or_one(jnp.linalg.norm(columns, axis=0))
     columns /= lengths
-    jitter = jnp.where(taken, 16 * jnp.finfo(A.dtype).eps, 1)
-    whiten = inverse_cholesky(add_diagonal(columns.T @ columns, jitter), splits=0)
+    whiten = whitener(columns.T @ columns, 16 * float(jnp.finfo(A.dtype).eps), taken, splits=0)
 
     def refine(_: int, x: Array) -> Array:
         return x + (whiten @ ((b - columns @ x) @ columns)) @ whiten

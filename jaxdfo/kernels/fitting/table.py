@@ -15,6 +15,7 @@ from jax import Array, lax
 from jaxdfo.kernels.fitting.interpolation import Derivatives, Spectrum
 from jaxdfo.kernels.fitting.pruning import prune
 from jaxdfo.kernels.fitting.terms import Terms
+from jaxdfo.kernels.l1.solve.forms import Ball
 from jaxdfo.kernels.l1.solve.solver import solve_l1
 from jaxdfo.kernels.linalg import norm, or_one
 
@@ -170,7 +171,7 @@ class TableFitter:
             unique = (b / or_one(sizes)) @ right, jnp.array(True)
             return lax.cond(rank == right.shape[1], lambda: unique, least_l1)
         A, noise = sizes[:, None] * right, jnp.maximum(noise, rounding)
-        solution = solve_l1(A, b, form="ball", level=noise * rank**0.5)
+        solution = solve_l1(A, b, form=Ball(), level=noise * rank**0.5)
         pruned = prune(A, b, solution.x, kept=0, rows=reduced.rank, noise=noise, trust_noise=True)
         explains = norm(pruned.residual) <= noise * _chi_bound(rank)
         return jnp.where(explains, pruned.x, solution.x), explains | (solution.status == 0)

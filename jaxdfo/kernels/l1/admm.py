@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdfo.kernels import basis
-from jaxdfo.kernels.linalg import add_diagonal, inverse_cholesky, or_one
+from jaxdfo.kernels.linalg import whitener
 
 
 class Dense(NamedTuple):
@@ -93,7 +93,6 @@ def douglas_rachford(
 
 
 def ridge(dtype: jnp.dtype) -> float:
-    """Keeps a Cholesky factor of dependent vectors finite, and biases a solve by about as much."""
     return 1e-12 if dtype == jnp.float64 else 1e-6
 
 
@@ -106,8 +105,7 @@ class RowFactor(NamedTuple):
     @classmethod
     def of(cls, operator: Operator) -> "RowFactor":
         gram = operator.gram()
-        sizes = or_one(jnp.diagonal(gram))
-        return cls(operator, inverse_cholesky(add_diagonal(gram, ridge(gram.dtype) * sizes)))
+        return cls(operator, whitener(gram, ridge(gram.dtype)))
 
     def least_norm(self, b: Array) -> Array:
         """The shortest x with Ax = b."""

@@ -22,6 +22,10 @@ def lengths(matrix: Array, axis: int) -> Array:
     return jnp.squeeze(largest, axis) * jnp.sqrt(jnp.sum((matrix / largest) ** 2, axis=axis))
 
 
+def length(vector: Array) -> Array:
+    return lengths(vector, axis=0)
+
+
 def equilibrate(A: Array, weights: Array, *, each_row: bool) -> Scaled:
     """Absorb the weights, where zero marks a free column, and bring the rows to length 1.
 

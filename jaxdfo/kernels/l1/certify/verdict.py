@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxdfo.kernels.l1 import proofs
 from jaxdfo.kernels.l1.admm import Operator, RowFactor, douglas_rachford, ridge
 from jaxdfo.kernels.l1.proofs import Planted
-from jaxdfo.kernels.linalg import add_diagonal, first_indices, inverse_cholesky, norm, or_one
+from jaxdfo.kernels.linalg import first_indices, norm, or_one, whitener
 
 # Each round gains about as many digits as the search's precision holds, less the conditioning.
 _REFINEMENTS = 8
@@ -58,7 +58,7 @@ class Equalities(NamedTuple):
         gram = columns @ columns.T
         squares = or_one(jnp.diagonal(gram))
         shift = ridge(gram.dtype)
-        combine = inverse_cholesky(add_diagonal(gram, jnp.where(used, shift * squares, 1))) * used
+        combine = whitener(gram, shift, used)
         # trace((BᵀB)⁻¹) for unit columns. Dependent ones bring it to about 1 / shift.
         full_rank = (jnp.sum(combine**2 * squares) < 0.05 / shift) & (fixed.sum() <= capacity)
         return cls(indices, combine, combine @ columns, full_rank)

@@ -7,13 +7,15 @@ With B the columns of the support and c their signed prices, the optimum meets
 where r is zero (exact), t·y for a number t (ball, penalised), or ±level wherever y ≠ 0 (box).
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdfo.kernels.l1.solve.optimality import Solution, SolveStatus
-from jaxdfo.kernels.l1.solve.program import peak
+from jaxdfo.kernels.l1.solve.problem import Solution, SolveStatus
+from jaxdfo.kernels.l1.solve.program import Form, peak
 from jaxdfo.kernels.linalg import norm, or_one
 
 
@@ -24,60 +26,62 @@ class Data(NamedTuple):
     level: Array
 
 
-def tangent(form: str, data: Data, solution: Solution, change: Data) -> tuple[Array, ...]:
+class Moves(NamedTuple):
+    dx: Array
+    dy: Array
+    outward: Array  # the gradient of the residual's norm
+
+
+class Linearised(NamedTuple):
+    """An optimum, and what a change of the data does while x and y stay put."""
+
+    A: Array
+    y: Array
+    r: Array
+    level: Array
+    inverse: Array  # of B, on the rows that bind
+    moved: Array  # the change of r
+    tilt: Array  # the least change of y that restores Bᵀy = c
+    d_level: Array
+
+    def on_cone(self, change: Callable[[Array, Array, Array], Array], slack: Array) -> Moves:
+        """For r = t·y, where the form gives the `change` of t. With `slack`, r stays zero."""
+        A, y, r, level, inverse, moved, tilt, _ = self
+        t = jnp.where(slack | (level == 0) | (norm(y) == 0), 0, norm(r) / or_one(norm(y)))
+        across = y - A @ (inverse @ y)
+        dt = change(t, across @ moved + t * (y @ tilt), across)
+        dx = inverse @ (moved - dt * y - t * tilt)
+        dy = jnp.where(t > 0, (moved - dt * y - A @ dx) / or_one(t), tilt)
+        return Moves(dx, dy, r / or_one(norm(r)) * ~slack)
+
+
+def tangent(form: Form, data: Data, solution: Solution, change: Data) -> tuple[Array, ...]:
     """The changes of x, dual, objective and residual: linear in `change`, so it transposes."""
     # A problem with NaN data has no derivative, and must not spoil that of a shared matrix.
     valid = solution.status != SolveStatus.INVALID
     A, b, weights, level, x, y = (jnp.where(valid, v, 0) for v in (*data, *solution[:2]))
-    d_prices = change.weights
-    if form == "penalised":
-        d_prices = level * change.weights + change.level * weights
+    d_prices = jax.jvp(form.prices, (weights, level), (change.weights, change.level))[1]
     support, rows = _active(form, A, weights, x, y)
     inverse = _pseudo_inverse(A * support * rows[:, None]) * rows * support[:, None]
     moved = change.b - change.A @ x
     tilt = (d_prices * jnp.sign(x) - y @ change.A) @ inverse
-    r = b - A @ x
+    at = Linearised(A, y, b - A @ x, level, inverse, moved, tilt, change.level)
+    dx, dy, outward = form.moves(at)
     d_objective = y @ moved + jnp.abs(x) @ d_prices
-    if form == "exact":
-        return inverse @ moved, tilt, d_objective, jnp.zeros_like(d_objective)
-    if form == "box":
-        dx, dy = inverse @ (moved - jnp.sign(y) * change.level), tilt
-        outward, dual_norm = jnp.sign(r) * (jnp.abs(r) == peak(r)), jnp.sum(jnp.abs(y))
-        outward /= or_one(jnp.sum(jnp.abs(outward)))
-    else:
-        outward, dual_norm = r / or_one(norm(r)), norm(y)
-        # A penalised fit that is exact leaves a residual of rounding errors, and a shorter dual.
-        slack = (form == "penalised") & (dual_norm < 1 - jnp.finfo(y.dtype).eps ** 0.5)
-        t = jnp.where(slack | (level == 0) | (dual_norm == 0), 0, norm(r) / or_one(dual_norm))
-        across = y - A @ (inverse @ y)
-        push = across @ moved + t * (y @ tilt)
-        if form == "ball":
-            dt = (dual_norm * change.level - push) / or_one(jnp.sum((y - across) ** 2))
-        else:
-            dt = push * ((t > 0) / or_one(across @ across))
-        dx = inverse @ (moved - dt * y - t * tilt)
-        dy = jnp.where(t > 0, (moved - dt * y - A @ dx) / or_one(t), tilt)
-        outward *= ~slack
-    if form != "penalised":
-        d_objective -= dual_norm * change.level
+    if form.capped:
+        d_objective -= form.dual_size(y) * change.level
     return dx, dy, d_objective, outward @ (moved - A @ dx)
 
 
-def _active(form: str, A: Array, weights: Array, x: Array, y: Array) -> tuple[Array, Array]:
-    """The support, and a factor for each row that is zero unless the row binds x."""
+def _active(form: Form, A: Array, weights: Array, x: Array, y: Array) -> tuple[Array, Array]:
+    """The support, and the rows that bind it."""
     epsilon = jnp.finfo(A.dtype).eps
     # Rounding b leaves small numbers in place of zeros, and an unpolished answer has larger ones.
     polished = jnp.sum((x != 0) & (weights != 0)) <= min(len(A), len(x) - 1)
     negligible = jnp.where(polished, epsilon**0.7, epsilon**0.5)
     costs = weights * jnp.abs(x)
     support = (weights == 0) | (costs > negligible * peak(costs))
-    rows = jnp.ones_like(y)
-    if form == "box":
-        rows = (jnp.abs(y) >= negligible * peak(y)).astype(A.dtype)
-    elif form == "exact":
-        # Where every row is needed their sizes do not matter, and equal ones lose fewer digits.
-        rows = jnp.where(jnp.sum(support) >= len(A), 1 / or_one(jnp.max(jnp.abs(A), axis=1)), 1)
-    return support, rows
+    return support, form.binding_rows(A, support, y, negligible)
 
 
 def _pseudo_inverse(matrix: Array) -> Array:

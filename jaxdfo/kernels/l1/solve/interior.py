@@ -76,19 +76,19 @@ def start(program: ReducedProgram, guess: Point) -> Path:
     miss, slopes = program.target.b - program.apply(guess.u), program.adjoint(guess.y)
     upper, lower, _ = program.bounds(guess, miss, slopes)
     gap = jnp.maximum(jnp.abs(upper - lower), _LEAST_GAP * (upper + 0.1))
-    if program.form in ("ball", "box"):
+    if program.form.capped:
         gap = jnp.maximum(gap, program.target.extent - upper)  # the guess ignores short rows
     mu = (_START + jnp.minimum(gap / or_one(upper), 1)) * gap / max(len(x), 1)
     level = program.target.level
-    if program.form != "penalised":
+    if program.form.capped:
         level = jnp.maximum(program.radius(), 4 * epsilon)  # a ball needs an inside
     on_x, on_r = program.split(slopes)
     pairs = Pairs.priced(x + program.step * on_x, program.step, mu)
-    if program.form == "box":
+    if program.form.carried:
         pairs = Pairs(*map(jnp.hstack, zip(pairs, Pairs.capped(on_r, level, mu), strict=True)))
     cone = None
-    if program.conic:
-        cone = Cone.centred(r, guess.y, _CONE_WEIGHT * mu, level, program.form == "ball")
+    if program.form.conic:
+        cone = Cone.centred(r, guess.y, _CONE_WEIGHT * mu, level, program.form.capped)
     return _path(program, Iterate(pairs, cone, guess.y), jnp.ones_like(mu), jnp.zeros_like(mu))
 
 
@@ -111,7 +111,7 @@ def _factor(
         normal = (matrix * diagonal.astype(matrix.dtype)) @ matrix.T
         shift = ridge * jnp.diagonal(normal)
         if scaling is not None:
-            vector, sign = scaling.rank_one(program.form == "ball")
+            vector, sign = scaling.rank_one(program.form.capped)
             shift += scaling.size**2 + ridge * vector[skipped:] ** 2
             vector = vector[skipped:].astype(matrix.dtype)
             normal += sign * jnp.outer(vector, vector)
@@ -135,7 +135,7 @@ def advance(program: ReducedProgram, path: Path) -> tuple[Path, Array, Array]:
     D grows without limit on the solution's support, and shrinks to zero off it.
     """
     pairs, cone, _ = iterate = path.iterate
-    bounded, in_ball = _bounded(program), program.form == "ball"
+    bounded, in_ball = _bounded(program), program.form.capped
     width, dtype = len(bounded), path.miss.dtype
     scaling = None if cone is None else cone.scaling()
     ratios = pairs.diagonal(bounded)

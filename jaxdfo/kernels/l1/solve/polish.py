@@ -1,5 +1,6 @@
 """The exact finish: given the support and its signs, the optimum is a least-squares problem."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ from jax.scipy.linalg import cho_solve
 
 from jaxdfo.kernels.l1.admm import douglas_rachford
 from jaxdfo.kernels.l1.solve.program import Point, ReducedProgram, peak
-from jaxdfo.kernels.linalg import add_diagonal, norm, or_one, select
+from jaxdfo.kernels.linalg import norm, or_one, ridged, select
 
 # Supports tried in one polish. Each costs about as much as an interior-point step.
 _ROUNDS = 10
@@ -40,9 +41,9 @@ class _Support(NamedTuple):
         used = (best > 0) & (jnp.arange(len(best)) < program.rank)
         columns = matrix.T[indices] * used[:, None]
         gram = columns @ columns.T
-        sizes = jnp.diagonal(gram)
-        ridge = jnp.where(sizes > 0, 16 * jnp.finfo(gram.dtype).eps * sizes, 1)
-        lower = lax.linalg.cholesky(add_diagonal(gram, ridge).T, symmetrize_input=False)
+        # It serves only a few solves, which would not repay the inverse that `whitener` forms.
+        gram = ridged(gram, 16 * float(jnp.finfo(gram.dtype).eps), jnp.diagonal(gram) > 0)
+        lower = lax.linalg.cholesky(gram.T, symmetrize_input=False)
         return cls(jnp.zeros(len(score), bool).at[indices].set(used), indices, columns, lower)
 
     def gather(self, values: Array) -> Array:
@@ -76,11 +77,10 @@ class _PolishRound(NamedTuple):
 
 def polish(program: ReducedProgram, guess: Guess, tol: Array) -> tuple[Point, Array]:
     """The optimum on the guessed support, or on one that it leads to, and its error."""
-    solve = _solve_conic if program.conic else _solve_linear
 
     def improve(last: _PolishRound) -> _PolishRound:
         support = _Support.of(program, last.guess.score)
-        after = solve(program, support, last.guess, tol)
+        after = program.form.on_support(program, support, last.guess, tol)
         error = program.grade(after.point)
         changes = jnp.sum((after.score > 0) != support.chosen, dtype=jnp.int32)
         converging = (changes > 0) & (changes < last.changes) & (last.number < _ROUNDS)
@@ -88,21 +88,12 @@ def polish(program: ReducedProgram, guess: Guess, tol: Array) -> tuple[Point, Ar
 
     most = jnp.int32(len(guess.score) + 1)
     first = _PolishRound(guess, jnp.full_like(tol, jnp.inf), most, jnp.array(True), jnp.int32(1))
-    if program.form == "box":
-        # If the free columns alone reach the box, the optimum is no vertex: any r inside will do.
-        zero = _without_x(program, guess.point)
-        reached = _PolishRound(
-            guess._replace(point=zero), 0 * tol, most, jnp.array(False), first.number
-        )
-        first = select(peak(zero.u) <= program.radius(), reached, first)
+    if shortcut := program.form.optimum_without_x(program, guess.point):
+        zero, reached = shortcut
+        ended = first._replace(guess=Guess(zero, guess.score), error=0 * tol, again=~reached)
+        first = select(reached, ended, first)
     last = lax.while_loop(lambda state: state.again, improve, first)
     return last.guess.point, last.error
-
-
-def _without_x(program: ReducedProgram, point: Point) -> Point:
-    x, r = program.split(point.u)
-    r += (program.target.b - program.reduction.transform @ r) @ program.reduction.transform
-    return Point(jnp.concatenate([jnp.zeros_like(x), r]), jnp.zeros_like(point.y))
 
 
 def _significant(program: ReducedProgram, x: Array, tol: Array) -> Array:
@@ -111,8 +102,10 @@ def _significant(program: ReducedProgram, x: Array, tol: Array) -> Array:
     return jnp.abs(x) > jnp.minimum(noise, 0.1 * tol * peak(x))
 
 
-def _solve_linear(program: ReducedProgram, support: _Support, guess: Guess, tol: Array) -> Guess:
-    """The exact and box forms. Off the support x is zero, and r is on a face of its box."""
+def at_vertex(
+    program: ReducedProgram, support: _Support, guess: Guess, tol: Array, *, dual_is_open: bool
+) -> Guess:
+    """Off the support x is zero, and r is on a face of its box, if it has one."""
     (u, guessed_y), chosen = guess.point, support.chosen
     is_x = jnp.arange(len(u)) < program.count
     u = jnp.where(chosen, u, jnp.sign(u) * ~is_x * program.radius())
@@ -124,7 +117,7 @@ def _solve_linear(program: ReducedProgram, support: _Support, guess: Guess, tol:
     settled = fits & jnp.all(kept == chosen)
     _, y = support.fit(guessed_y, support.gather(signs))
     wider = jnp.where(chosen, 1, -1)
-    if program.form == "exact":
+    if dual_is_open:
         y = _search_dual(program, support, signs, y, settled & (jnp.sum(chosen) < program.rank))
         wider = guess.score + 1
     # Least squares on too many columns still finds a sparse x. So a support that does not fit is
@@ -160,17 +153,16 @@ def _search_dual(
     return lax.while_loop(lambda carry: carry[2] & (carry[3] < _DUAL_STEPS), step, first)[1]
 
 
-def _solve_conic(program: ReducedProgram, support: _Support, guess: Guess, tol: Array) -> Guess:
-    """The ball and penalised forms, where r = t·y for a number t that the level fixes."""
+def on_cone(
+    ratio: Callable, program: ReducedProgram, support: _Support, guess: Guess, tol: Array
+) -> Guess:
+    """Here r = t·y, where t is the `ratio` that the level fixes for the least r and the least y."""
     (x, r), guessed_y = program.split(guess.point.u), guess.point.y
     signs = support.gather(jnp.sign(x))
     fitted, unexplained = support.fit(program.target.b)
     shrink, shortest = support.fit(jnp.zeros_like(r), signs)
     rest, least = norm(unexplained), or_one(norm(shortest))
-    if program.form == "ball":
-        t = jnp.sqrt((program.radius() - rest) * (program.radius() + rest)) / least
-    else:
-        t = rest / jnp.sqrt((program.target.level - least) * (program.target.level + least))
+    t = ratio(rest, least)
     # If no t suits this support, the last one still shows which columns to add or drop.
     last_t = jnp.where(rest <= tol, 0, norm(r) / or_one(norm(guessed_y)))
     t = jnp.where(jnp.isfinite(t), t, last_t)

@@ -1,27 +1,24 @@
-"""One problem after reduction, in any of the four forms: minimise ‖x‖₁ subject to Kx + r = b.
+"""One problem after reduction: minimise ‖x‖₁ subject to Kx + r = b, and what its form asks of r.
 
-    exact       r = 0
-    ball        ‖r‖₂ ≤ level
-    box         ‖r‖∞ ≤ level, where r enters through the rotation, which a box does not survive
-    penalised   the objective gains level·‖r‖₂
-
-The iterations work on u = (x, r), or on x alone in the exact form, and on the dual y.
+The iterations work on u = (x, r), where r is empty in the exact form, and on the dual y.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxdfo.kernels.l1.conditioning import rank_cutoff
+from jaxdfo.kernels.l1.conditioning import length, rank_cutoff
 from jaxdfo.kernels.l1.solve.reduction import Reduction
 from jaxdfo.kernels.linalg import norm, or_one
 
 # ADMM's step, as a share of the typical entry of the least-norm solution.
 _STEP = 0.3
-# Repairing a residual moves the gap by many times as much.
-_STRICTNESS = 10
+# Alternating projections that pull a residual into its ball. Each gains about a digit.
+_REPAIRS = 30
+# Evaluating Ax - b is good to about this many roundings of its terms.
+ROUNDINGS = 4
 
 
 class Target(NamedTuple):
@@ -44,20 +41,15 @@ def peak(vector: Array) -> Array:
 
 @dataclass(frozen=True)
 class ReducedProgram:
-    form: str
+    form: "Form"
     reduction: Reduction
     target: Target
-
-    @property
-    def conic(self) -> bool:
-        """Is the residual outside K's columns, in a second-order cone?"""
-        return self.form in ("ball", "penalised")
 
     @property
     def count(self) -> int:
         """The length of x."""
         p, width = len(self.reduction.A), self.reduction.matrix.shape[1]
-        return width - p if self.form == "box" else width
+        return width - p if self.form.carried else width
 
     @property
     def rank(self) -> Array:
@@ -72,7 +64,9 @@ class ReducedProgram:
     def metric(self) -> Array:
         """How readily each entry of u moves in a projection."""
         rows, width = self.reduction.matrix.shape
-        return jnp.where(jnp.arange(width + self.conic * rows) < self.count, 1, self.reduction.give)
+        return jnp.where(
+            jnp.arange(width + self.form.conic * rows) < self.count, 1, self.reduction.give
+        )
 
     def rough(self) -> "ReducedProgram":
         """A cheaper copy that is good enough for guessing: in float32, and with fewer rows."""
@@ -92,14 +86,14 @@ class ReducedProgram:
         return u[: self.count], u[self.count :]
 
     def apply(self, u: Array) -> Array:
-        if not self.conic:
+        if not self.form.conic:
             return self.reduction.matrix @ u
         x, r = self.split(u)
         return self.reduction.matrix @ x + r
 
     def adjoint(self, y: Array) -> Array:
         image = y @ self.reduction.matrix
-        return jnp.concatenate([image, y]) if self.conic else image
+        return jnp.concatenate([image, y]) if self.form.conic else image
 
     def project(self, u: Array) -> tuple[Array, Array]:
         """The nearest point that meets the equations, and its multiplier."""
@@ -110,38 +104,17 @@ class ReducedProgram:
 
     def prox(self, u: Array) -> Array:
         x, r = self.split(u)
-        if self.form == "penalised":
-            shrink = self.step * self.reduction.give * self.target.level
-            r = r * jnp.maximum(1 - shrink / or_one(norm(r)), 0)
-        else:
-            r = self.confine(r, self.radius())
+        r = self.form.prox(self, r)
         return jnp.concatenate([x - x.clip(-self.step, self.step), r])
 
     def radius(self, share: float = 1) -> Array:
         """The ball's radius, less a share of what rounding may add to the residual."""
         return jnp.maximum(self.target.level - share * self.target.rounding, 0)
 
-    def confine(self, r: Array, radius: Array) -> Array:
-        if self.form == "box":
-            return r.clip(-radius, radius)
-        return r * jnp.minimum(radius / or_one(norm(r)), 1)
-
-    def residual(self, u: Array, miss: Array) -> Array:
-        """The r that goes with u's x, given what u misses the equations by."""
-        if self.form == "exact":
-            return miss
-        return self.split(u)[1] + (miss if self.conic else miss @ self.reduction.transform)
-
-    def size(self, r: Array) -> Array:
-        return peak(r) if self.form == "box" else norm(r)
-
-    def dual_size(self, slopes: Array) -> Array:
-        return jnp.sum(jnp.abs(slopes)) if self.form == "box" else norm(slopes)
-
     def separates(self, y: Array) -> Array:
         """Does y, on the rows that no x reaches, prove that b is too far from them?"""
         y *= (self.reduction.lengths == 0) & ~self.reduction.removed
-        spread = self.dual_size(self.split(self.adjoint(y))[1])
+        spread = self.form.dual_size(self.split(self.adjoint(y))[1])
         # Rows count as out of reach below a cutoff, so that much of b may be within it.
         doubt = (self.target.rounding + 10 * rank_cutoff(y.dtype)) * norm(y)
         return self.target.b @ y > self.target.level * spread + doubt
@@ -151,27 +124,137 @@ class ReducedProgram:
 
         `miss` is b - apply(u), and `slopes` is adjoint(y).
         """
-        level, x = self.target.level, self.split(point.u)[0]
-        on_x, on_r = self.split(slopes)
-        upper, lower = jnp.sum(jnp.abs(x)), jnp.sum(self.target.b * point.y)
-        steepest, length = peak(on_x), self.size(self.residual(point.u, miss))
-        if self.form == "penalised":
-            steepest = jnp.maximum(steepest, norm(on_r) / level)
-            return upper + level * length, lower / jnp.maximum(steepest, 1), jnp.zeros_like(upper)
-        lower -= level * self.dual_size(on_r)
-        lower = jnp.maximum(lower, 0) / jnp.maximum(steepest, 1)
-        return upper, lower, jnp.maximum(length - self.radius(share=0.5), 0)
+        return self.form.bounds(self, point, self.form.residual(self, point.u, miss), slopes)
 
     def error(self, point: Point, miss: Array, slopes: Array) -> Array:
         """The larger of the relative gap and the excess; infinite in place of NaN."""
         upper, lower, excess = self.bounds(point, miss, slopes)
-        if self.form in ("ball", "box"):
-            # However slight, an excess needs repair, so a point inside the ball is preferred.
-            outside = (excess > 0) & (self.target.level > 4 * self.target.rounding)
-            excess += outside * jnp.finfo(excess.dtype).eps ** 0.5
         gap = jnp.abs(upper - lower) / or_one(jnp.maximum(upper, lower))
-        error = jnp.maximum(gap, _STRICTNESS * excess if self.form == "exact" else excess)
+        error = jnp.maximum(gap, self.form.infeasibility(self, excess))
         return jnp.where(jnp.isnan(error), jnp.inf, error)
 
     def grade(self, point: Point) -> Array:
         return self.error(point, self.target.b - self.apply(point.u), self.adjoint(point.y))
+
+
+class Form:
+    """What a problem asks of its residual r. The defaults are for a limit on ‖r‖₂.
+
+    A form is a frozen dataclass, static under `jit`, and overrides what differs.
+    """
+
+    give: float  # how far ADMM moves r for a move of x, squared; larger suits noisier data
+    level_name = "max_residual"
+    whitened = False  # no r, so the rows may be scaled one by one, and made orthonormal
+    carried = False  # r has p columns of K, after those of x
+    conic = False  # r is outside K's columns, in a second-order cone
+    capped = False  # the level is a limit on r that leaves it room
+
+    # In the user's terms.
+
+    def accepts(self, level: Array) -> Array:
+        return level >= 0
+
+    def prices(self, weights: Array, level: Array) -> Array:
+        """What a unit of each |xⱼ| adds to the objective."""
+        return weights
+
+    def size(self, r: Array, two_norm: Any = norm) -> Array:
+        return two_norm(r)
+
+    def dual_size(self, slopes: Array, two_norm: Any = norm) -> Array:
+        return two_norm(slopes)
+
+    def dual_bound(self, b: Array, level: Array, dual: Array, steepest: Array) -> tuple:
+        """The dual, scaled to be feasible, and the lower bound that it proves."""
+        dual /= jnp.maximum(steepest, 1)
+        spread = self.dual_size(dual, length)
+        return dual, jnp.sum(b * dual) - jnp.where(spread > 0, level * spread, 0)
+
+    def standing(self, b: Array, level: Array, cost: Array, residual: Array, met: Array) -> tuple:
+        """The objective, whether x is feasible, and whether the objective is only rounding."""
+        return cost, jnp.where(level > 0, residual <= level, met), False
+
+    # Between those and the reduced program.
+
+    def reduced_level(self, level: Array, row: Array, size: Array, shortest: Array) -> Array:
+        return jnp.minimum(level * row / size, 2) / shortest
+
+    def rounded_terms(self, b: Array, shortest: Array, terms: Array) -> Array:
+        """The size of all that evaluating the residual sums, for a b of length 1."""
+        return 1 / shortest + len(b) ** 0.5 * terms
+
+    def attainable_level(self, program: ReducedProgram, infeasible: Array) -> Array:
+        return program.target.level
+
+    def dual_unit(self, program: ReducedProgram) -> Array | int:
+        return 1
+
+    def reduced_start(self, program: ReducedProgram, x: Array, r: Array, dual: Array) -> Point:
+        """From the reduced x, the scaled residual and the user's dual."""
+        transform, rows = program.reduction.transform, program.reduction.rows
+        y = transform @ (dual * self.dual_unit(program) / rows)
+        return Point(jnp.concatenate([x, transform @ r if self.conic else r]), y)
+
+    # In the iterations.
+
+    def confine(self, r: Array, radius: Array) -> Array:
+        return r * jnp.minimum(radius / or_one(norm(r)), 1)
+
+    def prox(self, program: ReducedProgram, r: Array) -> Array:
+        return self.confine(r, program.radius())
+
+    def residual(self, program: ReducedProgram, u: Array, miss: Array) -> Array:
+        """The r that goes with u's x, given what u misses the equations by."""
+        return program.split(u)[1] + miss
+
+    def bounds(self, program: ReducedProgram, point: Point, r: Array, slopes: Array) -> tuple:
+        on_x, on_r = program.split(slopes)
+        lower = jnp.sum(program.target.b * point.y) - program.target.level * self.dual_size(on_r)
+        lower = jnp.maximum(lower, 0) / jnp.maximum(peak(on_x), 1)
+        excess = jnp.maximum(self.size(r) - program.radius(share=0.5), 0)
+        return jnp.sum(jnp.abs(program.split(point.u)[0])), lower, excess
+
+    def infeasibility(self, program: ReducedProgram, excess: Array) -> Array:
+        """However slight, an excess needs repair, so a point inside the limit is preferred."""
+        outside = (excess > 0) & (program.target.level > 4 * program.target.rounding)
+        return excess + outside * jnp.finfo(excess.dtype).eps ** 0.5
+
+    def zero_point(self, program: ReducedProgram, b: Array) -> tuple[Array, Array]:
+        """The r and the y that would make x = 0 optimal."""
+        return program.target.b, jnp.zeros_like(b)
+
+    def admm_scores(self, program: ReducedProgram, scores: Array, r: Array) -> tuple[Array, bool]:
+        """A score for every column of K, and whether ADMM's guesses are worth polishing."""
+        return scores, True
+
+    def optimum_without_x(self, program: ReducedProgram, point: Point) -> Any:
+        """A point that no support leads to, and whether it is optimal; or None."""
+
+    def on_support(self, program: ReducedProgram, support: Any, guess: Any, tol: Array, /) -> Any:
+        """The optimum on this support, as the next guess."""
+        raise NotImplementedError
+
+    def repair(self, program: ReducedProgram, u: Array, on_support: Array) -> Array:
+        """Move a nearly feasible u until its residual is within the limit, or is rounding error."""
+
+        def outside(carry: tuple[Array, Array]) -> Array:
+            u, count = carry
+            r = self.residual(program, u, program.target.b - program.apply(u))
+            radius = program.radius(share=0.5)
+            return (self.size(r) > radius) & ((radius > 0) | ~on_support) & (count < _REPAIRS)
+
+        def pull_in(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            (x, r), count = program.split(carry[0]), carry[1]
+            return program.project(jnp.concatenate([x, self.prox(program, r)]))[0], count + 1
+
+        return lax.while_loop(outside, pull_in, (u, jnp.int32(0)))[0]
+
+    # In the derivative.
+
+    def binding_rows(self, A: Array, support: Array, y: Array, negligible: Array) -> Array:
+        """A factor for each row that is zero unless the row binds x."""
+        return jnp.ones_like(y)
+
+    def moves(self, at: Any) -> Any:
+        raise NotImplementedError

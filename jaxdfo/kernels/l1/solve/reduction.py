@@ -10,11 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdfo.kernels.l1.conditioning import Independent, equilibrate, rank_cutoff
-from jaxdfo.kernels.linalg import add_diagonal, inverse_cholesky, or_one
-
-# How far ADMM moves the residual for a move of x, relative to the length of a row, squared.
-# Larger suits noisier data.
-_GIVE = {"exact": 0.03, "ball": 0.02, "box": 0.05, "penalised": 0.1}
+from jaxdfo.kernels.linalg import add_diagonal, inverse_cholesky, or_one, whitener
 
 
 class Reduction(NamedTuple):
@@ -32,7 +28,7 @@ class Reduction(NamedTuple):
     free_rank: Array  # how many of those the free columns account for
     lengths: Array  # (p,): of K's rows, without the residual's columns, before any whitening
     entry: Array  # the size of a typical entry of K, before any whitening
-    give: Array  # see _GIVE
+    give: Array  # the form's, times the squared length of a row
     inverse_gram: Array | None  # (KKᵀ + give·I)⁻¹, without the residual's columns; None if exact
     rough: Array  # K in float32, without the rows that the last `free` columns should remove
 
@@ -42,11 +38,16 @@ class Reduction(NamedTuple):
         return self.removed[: len(self.matrix) - len(self.rough)].all()
 
 
-def reduce(A: Array, weights: Array | None, free: int, form: str) -> Reduction:
-    """`weights` covers all but the last `free` columns. None stands for ones, and is quicker."""
+def reduce(
+    A: Array, weights: Array | None, free: int, *, share: float, whitened: bool, carried: bool
+) -> Reduction:
+    """`weights` covers all but the last `free` columns. None stands for ones, and is quicker.
+
+    The keywords are a form's: its `give`, and the two traits of these names.
+    """
     penalised = A.shape[1] - free
     all_weights = jnp.pad(jnp.ones(penalised, A.dtype) if weights is None else weights, (0, free))
-    scaled = equilibrate(A, all_weights, each_row=form == "exact")
+    scaled = equilibrate(A, all_weights, each_row=whitened)
     transform, free_inverse, removed = _remove_free(scaled.matrix, weights, free)
     matrix = scaled.matrix[:, :penalised] * (all_weights[:penalised] != 0)
     if free or weights is not None:
@@ -56,16 +57,16 @@ def reduce(A: Array, weights: Array | None, free: int, form: str) -> Reduction:
     gram = matrix @ matrix.T
     row_square = jnp.trace(gram) / or_one(jnp.sum(~removed)).astype(A.dtype)
     row_square = jnp.where(row_square > rank_cutoff(A.dtype) ** 2, row_square, 1)
-    entry, give = jnp.sqrt(row_square / max(penalised, 1)), _GIVE[form] * row_square
+    entry, give = jnp.sqrt(row_square / max(penalised, 1)), share * row_square
     inverse_gram, free_rank = None, jnp.sum(removed)
-    if form == "exact":
+    if whitened:
         whiten, removed = _whiten(matrix, gram)
         matrix, transform = whiten @ matrix, whiten @ transform
     else:
         transform, matrix, gram = _grade(transform, matrix, gram, removed)
         whiten = inverse_cholesky(add_diagonal(gram, give))
         inverse_gram = whiten.T @ whiten
-    if form == "box":
+    if carried:
         matrix = jnp.hstack([matrix, transform])
     in_range = jnp.all((all_weights >= 0) & (all_weights < jnp.inf))
     return Reduction(
@@ -136,7 +137,7 @@ def _whiten(matrix: Array, gram: Array) -> tuple[Array, Array]:
     """The W that makes the rows of W·matrix orthonormal or zero, and which are zero."""
     p, cutoff = len(matrix), rank_cutoff(matrix.dtype)
     empty = jnp.diagonal(gram) <= cutoff**2
-    whiten = inverse_cholesky(add_diagonal(gram, empty.astype(gram.dtype))) * ~empty
+    whiten = whitener(gram, 0, ~empty)
     if matrix.size == 0:
         return whiten, empty
 

@@ -11,13 +11,74 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdfo.kernels.l1.solve import guesses, interior
-from jaxdfo.kernels.l1.solve.optimality import L1Problem, Solution, SolveStatus, check
-from jaxdfo.kernels.l1.solve.polish import polish
-from jaxdfo.kernels.l1.solve.program import Point, ReducedProgram, peak
+from jaxdfo.kernels.l1.admm import douglas_rachford
+from jaxdfo.kernels.l1.solve import interior
+from jaxdfo.kernels.l1.solve.forms import Exact
+from jaxdfo.kernels.l1.solve.polish import Guess, polish
+from jaxdfo.kernels.l1.solve.problem import (
+    L1Problem,
+    Solution,
+    SolveStatus,
+    Translation,
+    check,
+    to_program,
+    to_user,
+    translate,
+)
+from jaxdfo.kernels.l1.solve.program import Form, Point, ReducedProgram, peak
 from jaxdfo.kernels.l1.solve.reduction import Reduction, reduce
-from jaxdfo.kernels.l1.solve.translation import Translation, repair, to_program, to_user, translate
-from jaxdfo.kernels.linalg import norm, or_one, select
+from jaxdfo.kernels.linalg import select
+
+# ADMM's support is seldom right once it fills more than this share of the rows.
+_SPARSE = 0.85
+# An interior-point step shows the support if it cuts the gap by this factor, and every ratio D
+# moves by that cut to the power _DECISIVE, or more. Laxer values waste polishes; stricter, steps.
+_PROGRESS = 0.1
+_DECISIVE = 0.2
+
+
+class Turn(NamedTuple):
+    guess: Guess
+    clear: Array  # worth polishing
+    path: interior.Path  # where the interior-point method carries on
+    steps: Array
+
+
+def by_admm(program: ReducedProgram, start: Point, steps: Array) -> Turn:
+    """With no steps, the guess is the start itself."""
+    # Without one of K's rows the cheap copy would project onto the wrong set.
+    steps = (steps * program.reduction.rough_is_whole).astype(jnp.int32)
+    z = start.u - program.step * program.metric * program.adjoint(start.y)
+    u, multiplier = program.project(_iterate_roughly(program, z, steps))
+    as_given = (steps == 0) & jnp.any(start.y != 0)
+    point = select(as_given, start, Point(u, multiplier / program.step))
+    reflected = point.u + program.step * program.metric * program.adjoint(point.y)
+    x, r = program.split(reflected)
+    score = jnp.abs(x) / program.step - 1 - 100 * jnp.finfo(x.dtype).eps
+    sparse = jnp.sum(score > 0) < _SPARSE * program.rank
+    score, trusted = program.form.admm_scores(program, score, r)
+    guess = Guess(Point(program.prox(reflected), point.y), score)
+    return Turn(guess, (sparse & trusted) | as_given, interior.start(program, point), steps)
+
+
+def _iterate_roughly(program: ReducedProgram, z: Array, steps: Array) -> Array:
+    rough = program.rough()
+    skipped = program.form.conic * (len(program.target.b) - len(rough.target.b))
+    x, r = program.split(z)
+    first = jnp.concatenate([x, r[skipped:]]).astype(jnp.float32)
+    last = lax.fori_loop(
+        jnp.int32(0), steps, lambda _, z: douglas_rachford(rough.project, rough.prox, z)[0], first
+    )
+    x, r = rough.split(last.astype(z.dtype))
+    return jnp.concatenate([x, jnp.pad(r, (skipped, 0))])
+
+
+def by_interior_point(program: ReducedProgram, path: interior.Path) -> Turn:
+    path, progress, growth = interior.advance(program, path)
+    score = jnp.log(growth)
+    clear = (progress < _PROGRESS) & jnp.all(jnp.abs(score) >= -_DECISIVE * jnp.log(progress))
+    return Turn(Guess(path.point, score), clear, path, jnp.int32(1))
+
 
 MAX_ITERATIONS = 200
 # More ADMM steps finish more problems by themselves, and delay the others.
@@ -60,18 +121,20 @@ class SolverState(NamedTuple):
 class L1Solver:
     """The iteration, as a solver for the batch driver. Its matrix is (A, weights or None)."""
 
-    form: str
+    form: Form
     free: int
     admm: bool = True
     max_norm: bool = False  # report the residual in it, even in the exact form
 
     def prepare(self, matrix: tuple[Array, Array | None]) -> Reduction:
-        return reduce(*matrix, self.free, self.form)
+        give, whitened, carried = self.form.give, self.form.whitened, self.form.carried
+        return reduce(*matrix, self.free, share=give, whitened=whitened, carried=carried)
 
     def init(self, reduction: Reduction, problem: L1Problem) -> SolverState:
         translation = translate(self.form, reduction, problem)
         program = ReducedProgram(self.form, reduction, translation.target)
-        zero = _zero_point(program, problem.b * reduction.rows / translation.unit)
+        r, y = self.form.zero_point(program, problem.b * reduction.rows / translation.unit)
+        zero = Point(jnp.pad(r, (program.count, 0)), y)
         best = Candidate(zero, program.grade(zero), jnp.array(True))
         start = jax.tree.map(jnp.zeros_like, zero)
         if self.admm:
@@ -84,7 +147,7 @@ class L1Solver:
             phase = jnp.array(_INTERIOR)
             path = interior.start(program, Point(program.project(start.u)[0], start.y))
         done = (best.error <= _MARGIN * problem.tol) | ~self._valid(reduction, problem)
-        done |= (problem.max_iterations <= 0) | (program.count == 0 and self.form != "box")
+        done |= (problem.max_iterations <= 0) | (program.count == 0 and not self.form.carried)
         counters = phase.astype(jnp.int32), jnp.int32(_PATIENCE), jnp.int32(0)
         infeasible = translation.infeasible
         return SolverState(problem, translation, start, path, best, *counters, infeasible, done)
@@ -112,7 +175,7 @@ class L1Solver:
 
         best = lax.cond(turn.clear | spent | (error <= tol), finish_exactly, lambda: best)
         # A ball's infeasibility is known from the start, but a box's only shows in the dual.
-        separated = self.form == "box" and program.separates(path.point.y)
+        separated = self.form.carried and program.separates(path.point.y)
         return state._replace(
             path=path,
             best=best,
@@ -126,7 +189,7 @@ class L1Solver:
     def finish(self, reduction: Reduction, state: SolverState) -> Solution:
         problem, best = state.problem, state.best
         program = ReducedProgram(self.form, reduction, state.translation.target)
-        u = repair(program, best.point.u, best.polished & (best.error <= problem.tol))
+        u = self.form.repair(program, best.point.u, best.polished & (best.error <= problem.tol))
         x, dual = to_user(program, state.translation.unit, problem.b, Point(u, best.point.y))
         checked = check(self.form, reduction, problem, x, dual)
         if self.max_norm:
@@ -156,36 +219,20 @@ class L1Solver:
             x, dual, objective, gap, residual, status.astype(jnp.int32), state.iterations
         )
 
-    def _next_turn(self, program: ReducedProgram, state: SolverState) -> guesses.Turn:
+    def _next_turn(self, program: ReducedProgram, state: SolverState) -> Turn:
         if not self.admm:
-            return guesses.by_interior_point(program, state.path)
+            return by_interior_point(program, state.path)
         steps = jnp.where(jnp.any(state.start.y != 0), _WARM_ADMM_STEPS, _ADMM_STEPS)
         steps = jnp.minimum(steps, (state.problem.max_iterations + 1) // 2)
         return lax.cond(
             state.phase == _INTERIOR,
-            lambda: guesses.by_interior_point(program, state.path),
-            lambda: guesses.by_admm(program, state.start, steps * (state.phase == _ADMM)),
+            lambda: by_interior_point(program, state.path),
+            lambda: by_admm(program, state.start, steps * (state.phase == _ADMM)),
         )
 
     def _valid(self, reduction: Reduction, problem: L1Problem) -> Array:
-        level = problem.level
-        in_range = (level > 0) & (level < jnp.inf) if self.form == "penalised" else level >= 0
+        in_range = self.form.accepts(problem.level)
         return in_range & reduction.finite & jnp.isfinite(problem.b).all()
-
-
-def _zero_point(program: ReducedProgram, b: Array) -> Point:
-    """x = 0, with the residual and the dual that would make it optimal."""
-    r, level = program.target.b, program.target.level
-    x, y = jnp.zeros(program.count, b.dtype), jnp.zeros_like(b)
-    if program.form == "exact":
-        return Point(x, y)
-    if program.form == "box":
-        # Least squares in the free columns may raise the largest entry of the residual.
-        r = r @ program.reduction.transform
-        r = jnp.where((peak(r) > program.radius()) & (peak(b) < peak(r)), b, r)
-    if program.form == "penalised":
-        y = level * r / or_one(norm(r))
-    return Point(jnp.concatenate([x, r]), y)
 
 
 def solve_l1(
@@ -193,18 +240,17 @@ def solve_l1(
     b: Array,
     *,
     free: int = 0,
-    weights: Array | None = None,
-    form: str = "exact",
+    form: Form | None = None,
     level: Array | float = 0.0,
     tol: Array | float | None = None,
     admm: bool = True,
 ) -> Solution:
     """One problem, in A's precision. x is the best point found, whatever the status.
 
-    `free`, `form` and `admm` are static. `level` is the ball's radius or the penalty.
+    `free`, `form` and `admm` are static. The default form is the exact one.
     """
-    solver = L1Solver(form, free, admm)
-    reduction = solver.prepare((A, weights))
+    solver = L1Solver(form or Exact(), free, admm)
+    reduction = solver.prepare((A, None))
     tol = jnp.asarray(default_tolerance(A.dtype) if tol is None else tol, A.dtype)
     start = jnp.zeros_like(A[0]), jnp.zeros_like(b)
     problem = L1Problem(b, jnp.asarray(level, A.dtype), start, tol, tol, jnp.int32(MAX_ITERATIONS))

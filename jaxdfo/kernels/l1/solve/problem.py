@@ -1,0 +1,134 @@
+"""The user's problem: the way to the reduced program, the way back, and the check of the answer."""
+
+import enum
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdfo.kernels.l1.conditioning import length
+from jaxdfo.kernels.l1.solve.program import ROUNDINGS, Form, Point, ReducedProgram, Target, peak
+from jaxdfo.kernels.l1.solve.reduction import Reduction
+from jaxdfo.kernels.linalg import norm, or_one
+
+
+class SolveStatus(enum.IntEnum):
+    SOLVED = 0
+    ITERATION_LIMIT = 1
+    STALLED = 2
+    INFEASIBLE = 3
+    INVALID = 4
+
+
+class L1Problem(NamedTuple):
+    b: Array  # (p,)
+    level: Array  # the ball's radius, or the penalty
+    start: tuple[Array, Array]  # x and dual of an earlier answer, or zeros
+    tol: Array  # on the relative gap
+    residual_tol: Array  # on the relative residual, where that should be zero
+    max_iterations: Array
+
+
+class Solution(NamedTuple):
+    x: Array
+    dual: Array
+    objective: Array
+    gap: Array
+    residual: Array
+    status: Array
+    iterations: Array
+
+
+class Checked(NamedTuple):
+    dual: Array  # scaled to be feasible
+    objective: Array
+    gap: Array
+    residual: Array
+    feasible: Array
+    optimal: Array
+
+
+def check(form: Form, reduction: Reduction, problem: L1Problem, x: Array, dual: Array) -> Checked:
+    """The duality gap and the residual. Of the reduction it uses only A, the weights and scales."""
+    A, b, level = reduction.A, problem.b, problem.level
+    prices = form.prices(reduction.weights, level)
+    r = b - A @ x
+    residual = form.size(r, length)
+    cost = jnp.sum(prices * jnp.abs(x))
+
+    slopes = jnp.abs(dual @ A)
+    steepest = peak(jnp.where(prices > 0, slopes / or_one(prices), 0))
+    # On a free column the slope must vanish, next to the terms that it sums.
+    terms = length(dual / reduction.rows) / reduction.columns
+    level_with_free = jnp.all((prices > 0) | (slopes <= problem.tol * terms))
+
+    size = length(b * reduction.rows)
+    met = length(r * reduction.rows) <= problem.residual_tol * size
+    dual, lower = form.dual_bound(b, level, dual, steepest)
+    objective, feasible, is_zero = form.standing(b, level, cost, residual, met)
+    gap = jnp.where(is_zero, 0, jnp.abs(objective - lower) / or_one(jnp.maximum(objective, lower)))
+    return Checked(dual, objective, gap, residual, feasible, level_with_free & (gap <= problem.tol))
+
+
+class Translation(NamedTuple):
+    target: Target
+    unit: Array  # the user's equilibrated b is this many times the program's
+    infeasible: Array
+
+
+def translate(form: Form, reduction: Reduction, problem: L1Problem) -> Translation:
+    size = or_one(length(problem.b * reduction.rows))
+    b = problem.b * reduction.rows / size
+    rounding = ROUNDINGS * jnp.finfo(b.dtype).eps
+    # If the free columns explain b, what is left of it is rounding error, and no signal.
+    free_part = reduction.free_inverse @ b
+    unexplained = norm(b - reduction.A @ _with_free(reduction, free_part) * reduction.rows)
+    reduced = reduction.transform @ b * (unexplained > rounding * (4 + norm(free_part)))
+    inverse_gram = reduction.inverse_gram
+    shortest = or_one(
+        jnp.sqrt(reduced @ (reduced if inverse_gram is None else inverse_gram @ reduced))
+    )
+    reduced /= shortest
+
+    extent = jnp.ones_like(size)
+    level = form.reduced_level(problem.level, reduction.rows[0], size, shortest)
+    if form.capped:
+        beyond = jnp.maximum(jnp.abs(reduced) - level, 0) * (reduction.lengths > 0)
+        extent = norm(beyond / or_one(reduction.lengths))
+    terms = reduction.entry * (extent + norm(free_part) / shortest)
+    rounding *= form.rounded_terms(b, shortest, terms)
+
+    program = ReducedProgram(form, reduction, Target(reduced, level, extent, rounding))
+    infeasible = program.separates(reduced) if form.capped else jnp.array(False)
+    target = program.target._replace(level=form.attainable_level(program, infeasible))
+    return Translation(target, size * shortest, infeasible)
+
+
+def _with_free(reduction: Reduction, free_part: Array) -> Array:
+    """The user's x, from the scaled coefficients of the last columns."""
+    return jnp.pad(free_part, (len(reduction.columns) - len(free_part), 0)) * reduction.columns
+
+
+def to_program(program: ReducedProgram, unit: Array, b: Array, x: Array, dual: Array) -> Point:
+    reduction = program.reduction
+    penalised = reduction.weights[: program.count] != 0
+    u = (x / reduction.columns / unit)[: program.count] * penalised
+    r = (b - reduction.A @ x) * reduction.rows / unit
+    return program.form.reduced_start(program, u, r, dual)
+
+
+def to_user(program: ReducedProgram, unit: Array, b: Array, point: Point) -> tuple[Array, Array]:
+    """x, with its free part filled in by least squares, and the dual."""
+    reduction = program.reduction
+    x, r = program.split(point.u)
+    x = jnp.pad(x * unit, (0, len(reduction.columns) - len(x)))
+    x = jnp.where(reduction.weights == 0, 0, x * reduction.columns)
+    left_over = r * unit if program.form.carried else 0
+
+    def fit_free(_: Array, x: Array) -> Array:
+        change = reduction.free_inverse @ ((b - reduction.A @ x) * reduction.rows - left_over)
+        return x + _with_free(reduction, change)
+
+    if reduction.free_inverse.size:
+        x = lax.fori_loop(0, 2, fit_free, x)
+    return x, point.y @ reduction.transform * reduction.rows / program.form.dual_unit(program)
