@@ -6,8 +6,6 @@ import os
 from collections.abc import Iterator
 from typing import Any
 
-import jax
-
 from jaxdfo.cli import output
 from jaxdfo.runtime import checks, machine
 
@@ -48,11 +46,7 @@ def connect(workers: int | None, scheduler: str | None) -> Iterator[Any]:
 
 
 def _local_settings(workers: int | None) -> dict[str, Any]:
-    environment = {"JAX_PLATFORMS": "cpu"}
-    for name in ("jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"):
-        if jax.config.values[name] is not None:
-            environment[name.upper()] = str(jax.config.values[name])
-    os.environ.update(environment)  # a worker imports JAX before Dask can set its environment
+    os.environ["JAX_PLATFORMS"] = "cpu"  # a worker imports JAX before Dask can set its environment
     return {
         "n_workers": workers,
         "threads_per_worker": 1,

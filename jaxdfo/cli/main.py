@@ -5,9 +5,6 @@ import io
 import os
 import sys
 from collections.abc import Sequence
-from pathlib import Path
-
-import jax
 
 import jaxdfo
 from jaxdfo.cli import devices, fit, minimize, plot, recover, samples_needed, sweep, threshold
@@ -21,7 +18,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # not every terminal can show ψ
     arguments = _parser().parse_args(argv)
-    _cache_compilations()
     try:
         status = arguments.run(arguments)
         sys.stdout.flush()
@@ -49,16 +45,3 @@ def _parser() -> argparse.ArgumentParser:
         module.add_arguments(command)
         command.set_defaults(run=module.run)
     return parser
-
-
-def _cache_compilations() -> None:
-    """Keep compiled programs between commands, unless the user has set up JAX's cache."""
-    if jax.config.values["jax_compilation_cache_dir"] is not None:
-        return
-    try:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "jaxdfo")
-        folder.mkdir(parents=True, exist_ok=True)
-    except (OSError, RuntimeError):  # no home to write to: compile every time
-        return
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from jaxdfo.cli.arguments import add_json
 from jaxdfo.cli.table.reader import read_table
-from jaxdfo.optimize.methods import METHODS
+from jaxdfo.kernels.optimizer.goal import METHODS
 from jaxdfo.optimize.problem import Limits, Problem
 from jaxdfo.runtime import checks
 

@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdfo.optimize.methods import METHODS
+from jaxdfo.kernels.optimizer.goal import METHODS
 from jaxdfo.optimize.problem import Limits, Problem
 from jaxdfo.optimize.run import Asked, Log, Run
 from jaxdfo.runtime import files

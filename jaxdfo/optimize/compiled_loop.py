@@ -172,17 +172,14 @@ def _loop(
     return outcome, history if program.history else None
 
 
-_staged_loop = jax.jit(_loop, static_argnums=0)
-
-
 def _run(program: _LoopDefinition, *data: Any) -> tuple[Outcome, History | None]:
     """Under `vmap` a GPU takes the runs in step, and a CPU one after another.
 
     In step, every run waits for the slowest. And on a CPU two batched LAPACK calls that XLA starts
     together can deadlock, each waiting for a thread that the other holds.
     """
-    loop = functools.partial(_staged_loop, program)
+    loop = jax.jit(functools.partial(_loop, program))
     return (sequential_vmap(loop) if machine.on_cpu() else loop)(*data)
 
 
-_compiled_loop = compiled(_run, static=1)
+_compiled_loop = compiled(_run, static=1, calls_user=True)

@@ -12,10 +12,11 @@ import numpy as np
 
 from jaxdfo.kernels.basis import coefficient_count
 from jaxdfo.kernels.optimizer.core import usable_radius
+from jaxdfo.kernels.optimizer.goal import METHODS
 from jaxdfo.kernels.optimizer.method import Method, Settings
 from jaxdfo.kernels.optimizer.paper import samples
-from jaxdfo.optimize.methods import METHODS
 from jaxdfo.runtime import checks, machine
+from jaxdfo.runtime.compiling import compiled
 from jaxdfo.runtime.layout import Layout
 from jaxdfo.runtime.precision import is_traced, real_array
 
@@ -163,8 +164,7 @@ def _complete(method: Method, settings: Settings) -> Settings:
     return settings._replace(radius=usable_radius(radius, settings.x0, settings.epsilon))
 
 
-# A plain jit, because under the caller's own it may be given no tracer at all.
-_with_radius = jax.jit(_complete, static_argnums=0)
+_with_radius = compiled(_complete, static=1)
 
 
 def _size(name: str, value: Any) -> Any:

@@ -1,45 +1,132 @@
-"""`jax.jit`, with the compiler settings that suit many small operations on a CPU."""
+"""`jax.jit` for our kernels: quick to compile, kept between processes, and bounded in memory."""
 
+import contextlib
 import functools
+import gc
+import hashlib
+import os
+import pickle
+import threading
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
+import jaxlib
 import numpy as np
+from jax.experimental import serialize_executable
 
-from jaxdfo.runtime import machine
-from jaxdfo.runtime.precision import is_traced
+from jaxdfo.runtime import machine, store
+from jaxdfo.runtime.precision import is_traced, kernel_rules
 
-# Together they compile our loops in two thirds of the time, and run them a little faster.
+# Our loops are many small operations. These compile them much sooner, and they run as fast.
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_prefer_vector_width": 512,
+    "xla_backend_optimization_level": 1,
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
 }
+# More programs in memory save reading them from the store again, at a few megabytes each.
+_MOST_HELD = 128
+
+# Read on import, so that it describes the code that runs even if the files are edited later.
+_SOURCES = sorted(Path(__file__).parents[1].rglob("*.py"))
+_SOURCE_DIGEST = hashlib.sha256(b"".join(map(Path.read_bytes, _SOURCES))).hexdigest()
+
+_FLAGS: Any = jax.config
+_held: dict[tuple, list] = {}  # a lock and then the program, with the most recently used last
+_held_lock = threading.Lock()
 
 
-@functools.cache
-def _options() -> dict[str, Any]:
-    """Those that this version of XLA knows."""
-    known = {}
-    for name, value in _CPU_OPTIONS.items() if machine.on_cpu() else ():
-        try:
-            jax.jit(abs).lower(np.float32(0)).compile({name: value})
-        except jax.errors.JaxRuntimeError:
-            continue
-        known[name] = value
-    return known
+def compiled(function: Callable, static: int = 0, *, calls_user: bool = False) -> Callable:
+    """Jit a function whose first `static` arguments are static. Call it in `Precision.scope`.
 
-
-def compiled(function: Callable, static: int = 0) -> Callable:
-    """Jit a function whose first `static` arguments are static.
-
-    Call it inside `Precision.scope`: only the outermost jit of a program may choose options.
+    Inside the caller's trace, and if it `calls_user`, it is a plain `jit`: that program is
+    theirs, so it gets none of our options, and is not stored.
     """
-    jit = functools.partial(jax.jit, function, static_argnums=tuple(range(static)))
-    nested, outermost = jit(), functools.cache(lambda: jit(compiler_options=_options()))
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        return (nested if is_traced(arguments) else outermost())(*arguments)
+        fixed, data = arguments[:static], arguments[static:]
+        leaves, tree = jax.tree.flatten(data)
+        plain = calls_user or is_traced(leaves) or _FLAGS.jax_disable_jit
+        plain = plain or not jax.sharding.get_abstract_mesh().empty
+        settings = _FLAGS.jax_enable_x64, _FLAGS.jax_default_device or jax.devices()[0]
+        key = fixed, tree, tuple(map(jax.typeof, leaves)), *settings
+
+        def build() -> Callable:
+            # A new function each time, so that JAX's own caches let go of it when we do.
+            bound = functools.wraps(function)(functools.partial(function, *fixed))
+            del bound.__wrapped__
+            return jax.jit(bound) if plain else _load_or_compile(bound, data, key)
+
+        return _hold((function, plain, key), build)(*data)
 
     return call
+
+
+def _hold(key: tuple, build: Callable[[], Callable]) -> Callable:
+    """Threads that want one program wait for one compilation."""
+    with _held_lock:
+        if (slot := _held.pop(key, None)) is None:
+            if len(_held) >= _MOST_HELD or machine.short_of_mappings():
+                for old in list(_held)[: len(_held) // 2]:
+                    del _held[old]
+                gc.collect()
+            slot = [threading.Lock()]
+        _held[key] = slot
+    with slot[0]:
+        if len(slot) == 1:
+            slot.append(build())
+    return slot[1]
+
+
+def _load_or_compile(bound: Any, data: tuple, key: tuple) -> Callable:
+    code, device = bound.func.__code__, key[-1]
+    device = jax.devices(device)[0] if isinstance(device, str) else device
+    name = repr((bound.__module__, code.co_qualname, code.co_firstlineno, key, _builder(device)))
+    # Our source says nothing of what another module's function or solver does.
+    homes = {bound.__module__, *(type(value).__module__ for value in bound.args)}
+    storable = _SOURCES and {home.partition(".")[0] for home in homes} <= {"jaxdfo", "builtins"}
+    with kernel_rules():
+        if storable and (content := store.read(name)):
+            with contextlib.suppress(Exception):  # whatever JAX objects to, compiling mends it
+                _load_lapack()
+                parts: Any = (*pickle.loads(content), device.client, [device])
+                return serialize_executable.deserialize_and_load(*parts)
+        if storable and _FLAGS.jax_compilation_cache_dir and store.folder():
+            # A program that came from JAX's own cache is serialised without its code.
+            bound.__name__ += f"_{os.urandom(8).hex()}"
+        options = _known_options() if device.platform == "cpu" else {}
+        program = jax.jit(bound).lower(*data).compile(options)
+    if storable and store.folder():
+        with contextlib.suppress(Exception):  # not every back end can serialise
+            store.write(name, pickle.dumps(serialize_executable.serialize(program)))
+    return program
+
+
+def _builder(device: Any) -> tuple:
+    """All that decides the machine code, besides the call itself."""
+    effort = sorted(item for item in jax.config.values.items() if "optimization" in item[0])
+    software = _SOURCE_DIGEST, jax.__version__, jaxlib.__version__, np.__version__
+    hardware = device.device_kind, device.client.platform_version, machine.processor()
+    return software, hardware, effort, os.environ.get("XLA_FLAGS", "")
+
+
+@functools.cache
+def _load_lapack() -> None:
+    """JAX finds LAPACK when it lowers a call of it. A loaded program would crash without."""
+    jax.jit(jax.lax.linalg.cholesky).lower(np.ones((1, 1), np.float32))
+
+
+@functools.cache
+def _known_options() -> dict[str, Any]:
+    """Those that this version of XLA knows, and that the user's XLA_FLAGS leave open."""
+    known = {}
+    for name, value in _CPU_OPTIONS.items():
+        if name not in os.environ.get("XLA_FLAGS", ""):
+            with contextlib.suppress(jax.errors.JaxRuntimeError):
+                jax.jit(lambda: ()).lower().compile({name: value})
+                known[name] = value
+    return known

@@ -5,6 +5,7 @@ import contextlib
 import functools
 import itertools
 import os
+import platform
 import threading
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -22,6 +23,20 @@ def cores() -> int:
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     quota = _cgroup_numbers("cpu.max")
     return max(1, min(allowed or 1, -(-quota[0] // quota[1]) if quota else 10**6))
+
+
+@functools.cache
+def processor() -> str:
+    """What machine code may rely on. Where the features are unknown, the host stands for them."""
+    lines = _system_file("/proc/cpuinfo").partition("\n\n")[0].splitlines()
+    features = [line for line in lines if line.startswith(("model", "flags", "Features", "CPU "))]
+    return f"{platform.system()} {platform.machine()} {cores()} {features or platform.node()}"
+
+
+def short_of_mappings() -> bool:
+    """Linux limits a process's memory mappings, and a compiled program takes hundreds."""
+    limit = _system_file("/proc/sys/vm/max_map_count")
+    return bool(limit) and 2 * _system_file("/proc/self/maps").count("\n") > int(limit)
 
 
 def host_memory() -> int:
@@ -52,10 +67,15 @@ def gigabytes(size: float) -> str:
 
 
 def _cgroup_numbers(name: str) -> list[int]:
+    words = _system_file(f"/sys/fs/cgroup/{name}").split()
+    return [] if "max" in words else list(map(int, words))
+
+
+def _system_file(path: str) -> str:
     try:
-        return [int(word) for word in Path("/sys/fs/cgroup", name).read_text().split()]
-    except (OSError, ValueError):  # no such limit, or "max"
-        return []
+        return Path(path).read_text(errors="replace")
+    except OSError:
+        return ""
 
 
 Task = TypeVar("Task")

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import jaxdfo
+from jaxdfo.kernels.optimizer.goal import METHODS
 from jaxdfo.kernels.optimizer.method import RunStatus
 from jaxdfo.optimize import compiled_loop
-from jaxdfo.optimize.methods import METHODS
 from tests.optimize.functions import bowl, valley
 
 minimize = partial(jaxdfo.minimize, method="frobenius")

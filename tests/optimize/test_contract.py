@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from jaxdfo import Optimizer, minimize
+from jaxdfo.kernels.optimizer.goal import METHODS
 from jaxdfo.kernels.optimizer.method import RunStatus
-from jaxdfo.optimize.methods import METHODS
 from tests.optimize.functions import Recorded, bowl, valley
 
 pytestmark = pytest.mark.parametrize("method", METHODS)
