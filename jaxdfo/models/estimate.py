@@ -126,10 +126,8 @@ def estimate(
     if is_traced(x0):
         raise TypeError("x0 is a JAX tracer: inside jit or vmap, use value_and_grad or fit")
     layout = Layout.of(x0)
-    start, gate = (
-        layout.flatten(x0),
-        Objective(fun, layout, args, executor=executor, on_error=on_error),
-    )
+    start = layout.flatten(x0)
+    gate = Objective(fun, layout, args, executor=executor, on_error=on_error)
     if not np.isfinite(start).all():
         raise ValueError("x0 holds NaN or infinity: give a finite point")
     noise, tol = checks.positive("noise", noise, or_zero=True), checks.positive("tol", tol)
@@ -138,7 +136,7 @@ def estimate(
     if radius is not None:
         radius = _check_radius(radius, layout, start)
 
-    sampler = Sampler(gate, layout, start, budget, seed)
+    sampler = Sampler(gate, start, budget, seed)
     judgement = Judgement(EstimateStatus.NOT_FINITE, np.full(terms.size, np.nan), math.nan)
     if math.isfinite(sampler.center_value):
         schedule = Schedule(terms)
@@ -153,7 +151,13 @@ def estimate(
     with float64():
         derivatives = _derivatives(terms, judgement.coefficients, np.zeros(terms.n), radius)
     model, error, *arrays = Precision.of(*jax.tree.leaves(x0)).restore(
-        (Quadratic(start, *derivatives), judgement.error, radius, *sampler.history)
+        (
+            Quadratic(start, *derivatives),
+            judgement.error,
+            radius,
+            sampler.log.points,
+            sampler.log.outputs[:, 0],
+        )
     )
     return Estimate(model, gate.count, error, int(judgement.status), *arrays)
 
@@ -203,7 +207,7 @@ def _rounds(
     points, values, judgement = np.empty((0, terms.n)), np.empty(0), None
     while True:
         known = len(values)
-        rows = samples or schedule.trimmed(rows, sampler.spent - known)
+        rows = samples or schedule.trimmed(rows, sampler.log.count - known)
         more = sampler.draw(max(rows + tests - known, tests), radius)
         points, values = np.concatenate([points, more[0]]), np.concatenate([values, more[1]])
         rows = len(values) - tests
@@ -222,7 +226,7 @@ def _rounds(
         if judgement.status != EstimateStatus.OUT_OF_POINTS or samples:
             return judgement
         memory = machine.device_memory(jax.local_devices()[0])
-        if working_bytes(rows, terms) > memory or sampler.remaining < tests:
+        if working_bytes(rows, terms) > memory or sampler.log.remaining < tests:
             return judgement
 
 

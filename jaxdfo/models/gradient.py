@@ -18,13 +18,7 @@ from jaxdfo.runtime import checks, machine
 from jaxdfo.runtime.batch import solve_in_turn
 from jaxdfo.runtime.compiling import compiled
 from jaxdfo.runtime.layout import Layout
-from jaxdfo.runtime.objective import (
-    Objective,
-    check_function,
-    check_value,
-    read_value,
-    rounding_error,
-)
+from jaxdfo.runtime.objective import Log, Objective, check_function, rounding_error
 from jaxdfo.runtime.precision import Precision, is_traced
 
 # A pruned gradient that leaves over this share of the values unexplained has lost true entries.
@@ -76,7 +70,7 @@ def value_and_grad(fun: Callable, *, samples: int, radius: Any = None) -> Callab
         traced = is_traced(x, directions, args, radius)
         widths = None if radius is None else flat_radius(radius, layout)
         sample = _sample_traced if traced else _sample_on_host
-        data = sample(fun, layout, layout.flatten(x, "x"), args, directions, widths)
+        data = sample(Objective(fun, layout, args), layout.flatten(x, "x"), directions, widths)
         precision = Precision.of(*data) if traced else Precision(False, None)
         with precision.scope():
             gradient = solve_in_turn(_gradient, *map(precision.cast, data))
@@ -91,53 +85,30 @@ def _default_radius(x: Any, epsilon: float) -> Any:
     return 2 * epsilon**0.5 * abs(x).clip(1)
 
 
-def _sample_on_host(
-    fun: Callable, layout: Layout, x: np.ndarray, args: tuple, directions: Array, radius: Any
-) -> _Differences:
-    gate = Objective(fun, layout, args)
-    value = gate(x)
+def _sample_on_host(gate: Objective, x: Any, directions: Array, radius: Any) -> _Differences:
+    log = Log(layout := gate.function.layout, 2 * len(directions) + 1)
+    value = gate.map(x[None], log).item()
 
     def sample(epsilon: float) -> _Differences:
         widths = _default_radius(x, epsilon) if radius is None else np.asarray(radius, float)
         wanted = x + np.asarray(directions) * widths
         points = np.array([layout.flatten(layout.unflatten(point)) for point in wanted])
-        return _Differences(value, points - x, gate.map(points), widths, epsilon)
+        return _Differences(value, points - x, gate.map(points, log)[:, 0], widths, epsilon)
 
-    first = sample(gate.epsilon)
+    first = sample(log.epsilon)
     epsilon = hidden_epsilon(np.append(first.values, value))
-    return sample(epsilon) if radius is None and epsilon > gate.epsilon else first
+    return sample(epsilon) if radius is None and epsilon > log.epsilon else first
 
 
-def _sample_traced(
-    fun: Callable, layout: Layout, x: Any, args: tuple, directions: Array, radius: Any
-) -> _Differences:
+def _sample_traced(gate: Objective, x: Any, directions: Array, radius: Any) -> _Differences:
+    layout, flat = gate.function.layout, gate.function.trace_or_call_back
     x = jnp.asarray(x, jnp.result_type(*map(jax.dtypes.canonicalize_dtype, set(layout.dtypes))))
-    flat = _traceable(fun, layout, args, x.dtype)
-    value = flat(x)
+    value = flat(x)[0]
     epsilon = max(rounding_error(value.dtype), rounding_error(x.dtype), layout.epsilon)
     radius = jnp.asarray(_default_radius(x, epsilon) if radius is None else radius, x.dtype)
     points = x[None] + directions.astype(x.dtype) * radius.reshape(1, -1)
     # A loop, not vmap: the function need not be batchable, and its memory is that of one call.
-    return _Differences(value, points - x[None], lax.map(flat, points), radius, epsilon)
-
-
-def _traceable(fun: Callable, layout: Layout, args: tuple, dtype: Any) -> Callable[[Array], Array]:
-    """`fun` of a flat vector. NumPy code cannot be traced, so the compiled program calls back."""
-
-    def on_host(point: Any, *arguments: Any) -> np.ndarray:
-        x, arguments = jax.tree.map(np.array, (layout.unflatten(point), arguments))
-        return np.asarray(read_value(fun(x, *arguments))[0], dtype)
-
-    def flat(point: Array) -> Array:
-        try:
-            value = jnp.asarray(fun(layout.unflatten(point), *args))
-        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
-            result = jax.ShapeDtypeStruct((), dtype)
-            return jax.pure_callback(on_host, result, point, *args, vmap_method="sequential")
-        check_value(value.shape, value.dtype)
-        return value.reshape(())
-
-    return flat
+    return _Differences(value, points - x[None], lax.map(flat, points)[:, 0], radius, epsilon)
 
 
 @compiled

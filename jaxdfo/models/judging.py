@@ -145,4 +145,4 @@ class Judge:
 
     def _probe(self, radius: np.ndarray) -> Probe | None:
         degree = self._terms.degree
-        return self._sampler.probe(degree, radius) if self._sampler.remaining > degree else None
+        return self._sampler.probe(degree, radius) if self._sampler.log.remaining > degree else None

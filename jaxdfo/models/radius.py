@@ -146,7 +146,7 @@ class _RadiusSearch:
         return self.sampler.probe(self.degree, np.maximum(radius, 32 * self.sampler.resolution))
 
     def _may_go_on(self) -> bool:
-        return self.sampler.remaining > self.reserve + self.degree
+        return self.sampler.log.remaining > self.reserve + self.degree
 
     def _floor(self, probe: Probe) -> float:
         return self.noise + probe.rounding

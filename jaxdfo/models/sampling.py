@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxdfo.runtime.layout import Layout
-from jaxdfo.runtime.objective import Objective
+from jaxdfo.runtime.objective import Log, Objective
 
 _SINGLE = float(np.finfo(np.float32).eps)
 # Values count as rounded to their digits if this many in a row have no more digits than that.
@@ -56,30 +55,15 @@ class Probe(NamedTuple):
 class Sampler:
     """Evaluates the function around x0, within a budget, and keeps every value."""
 
-    def __init__(
-        self, gate: Objective, layout: Layout, x0: np.ndarray, budget: int, seed: int
-    ) -> None:
-        self._gate, self._layout, self.x0, self._budget = gate, layout, x0, budget
+    def __init__(self, gate: Objective, x0: np.ndarray, budget: int, seed: int) -> None:
+        self._gate, self.x0, self.log = gate, x0, Log(gate.function.layout, budget)
         self._random = np.random.default_rng(seed)
-        self._points, self._values = [x0[None]], [gate.map(x0[None])]
-        self.center_value = float(self._values[0][0])
-
-    @property
-    def spent(self) -> int:
-        return self._gate.count
-
-    @property
-    def remaining(self) -> int:
-        return self._budget - self.spent
-
-    @property
-    def history(self) -> tuple[np.ndarray, np.ndarray]:
-        return np.concatenate(self._points), np.concatenate(self._values)
+        self.center_value = gate.map(x0[None], self.log).item()
 
     @property
     def epsilon(self) -> float:
         """The relative rounding error of a value."""
-        return max(self._gate.epsilon, hidden_epsilon(np.concatenate(self._values)))
+        return max(self.log.epsilon, hidden_epsilon(self.log.outputs))
 
     @property
     def resolution(self) -> np.ndarray:
@@ -92,7 +76,7 @@ class Sampler:
         There are fewer than `count` if the budget ends, or if most of them fail.
         """
         points, values = np.empty((0, len(radius))), np.empty(0)
-        allowed = min(self.remaining, _ATTEMPTS * count)
+        allowed = min(self.log.remaining, _ATTEMPTS * count)
         while (wanted := min(count - len(values), allowed)) > 0:
             steps = self._random.uniform(-1, 1, (wanted, len(radius))) * radius
             new_points, new_values = self._evaluate(steps, radius)
@@ -124,14 +108,11 @@ class Sampler:
 
     def _evaluate(self, steps: np.ndarray, radius: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The points as the function sees them, and its values."""
-        points, layout = self.x0 + steps, self._layout
+        points, layout = self.x0 + steps, self._gate.function.layout
         if layout.epsilon >= _SINGLE:
             points = np.array([layout.flatten(layout.unflatten(point)) for point in points])
         elif self.epsilon >= _SINGLE:
             # A function that computes in float32 would round them itself, unknown to us.
             fits = (self.resolution < radius / 4) & (radius > 1e-30) & (np.abs(points) < 1e38)
             points = np.where(fits, np.where(fits, points, 0).astype(np.float32), points)
-        values = self._gate.map(points)
-        self._points.append(points)
-        self._values.append(values)
-        return points, values
+        return points, self._gate.map(points, self.log)[:, 0]

@@ -20,9 +20,10 @@ import numpy as np
 
 from jaxdfo.kernels.optimizer.goal import METHODS
 from jaxdfo.optimize.problem import Limits, Problem
-from jaxdfo.optimize.run import Asked, Log, Run
+from jaxdfo.optimize.run import Asked, Run
 from jaxdfo.runtime import files
 from jaxdfo.runtime.layout import Layout, Leaf
+from jaxdfo.runtime.objective import Evaluation
 from jaxdfo.runtime.precision import float64
 from jaxdfo.version import VERSION
 
@@ -37,7 +38,8 @@ class Stored(NamedTuple):
     identity: str | None  # of what else defines the function: its arguments, or a command
     epsilon: float
     steps: int
-    log: Log
+    points: np.ndarray
+    outputs: np.ndarray
     pending: list[Asked]
     state: dict[str, np.ndarray]  # empty unless this release wrote it
 
@@ -61,8 +63,16 @@ def claimed(path: Path) -> Iterator[None]:
         yield
 
 
-def fingerprint(args: tuple) -> str:
-    """A digest of the numbers and numeric arrays in `args`. Other objects cannot be compared."""
+class Identified:
+    """A function that can say what it is, as a program can by its command line."""
+
+    identity: str
+
+
+def identify(fun: Any, args: tuple) -> str:
+    """That, or a digest of the numbers and arrays in `args`. Other objects cannot be compared."""
+    if isinstance(fun, Identified):
+        return fun.identity
     digest = hashlib.sha256()
     # Functions keep counts and logs in lists and dicts, so of those only a dict's arrays count.
     for argument in args:
@@ -76,6 +86,9 @@ def fingerprint(args: tuple) -> str:
 
 def write(path: Path, run: Run, identity: str | None) -> None:
     problem, pending, n = run.problem, run.pending, run.problem.layout.size
+    waiting = np.full((len(pending), problem.goal.outputs), np.nan)
+    for row, asked in zip(waiting, pending, strict=True):
+        row[:] = asked.outputs
     header = {
         "kind": _KIND,
         "format": FORMAT,
@@ -87,7 +100,7 @@ def write(path: Path, run: Run, identity: str | None) -> None:
         "noise": problem.noise,
         "limits": problem.limits._asdict(),
         "identity": identity,
-        "epsilon": run.epsilon,
+        "epsilon": run.log.epsilon,
         "steps": int(run.state.steps),
     }
     arrays: dict[str, Any] = {
@@ -97,10 +110,10 @@ def write(path: Path, run: Run, identity: str | None) -> None:
         "upper": problem.upper,
         "sparsity": np.zeros((0, 0), bool) if problem.sparsity is None else problem.sparsity,
         "points": run.log.points,
-        "values": run.log.values,
+        "values": _stored_outputs(run.log.outputs),
         "pending_points": np.reshape([asked.point for asked in pending], (len(pending), n)),
-        "pending_values": np.array([asked.value for asked in pending], float),
-        "pending_finished": np.array([asked.value is not None for asked in pending], bool),
+        "pending_values": _stored_outputs(waiting),
+        "pending_finished": np.array([asked.outputs is not None for asked in pending], bool),
         "pending_overtaken": np.array([asked.overtaken for asked in pending], np.int64),
     }
     content = io.BytesIO()
@@ -148,18 +161,23 @@ def resume(stored: Stored, problem: Problem, identity: str | None) -> Run:
     run = Run(problem)
     run.allow_for(stored.epsilon)
     with float64():
-        blank = run.with_room(stored.log.count)
+        blank = run.with_room(len(stored.points))
         expected = _named(blank)
         if _signature(expected) == _signature(stored.state):
             leaves = [jnp.asarray(stored.state[name]) for name in expected]
             run.adopt(jax.tree.unflatten(jax.tree.structure(blank), leaves))
-            run.log = stored.log
+            take = run.log.append
         else:
-            for point, value in zip(stored.log.points, stored.log.values, strict=True):
-                run.tell(point, value)
-            run.adopt(run.state._replace(steps=jnp.asarray(np.int32(stored.steps))))
+            take = run.tell
+        for point, outputs in zip(stored.points, stored.outputs, strict=True):
+            take(point, Evaluation(outputs))
+        run.adopt(run.state._replace(steps=jnp.asarray(np.int32(stored.steps))))
     run.pending = stored.pending
     return run
+
+
+def _stored_outputs(outputs: np.ndarray) -> np.ndarray:
+    return outputs[:, 0] if outputs.shape[1] == 1 else outputs
 
 
 def _named(state: Any) -> dict[str, Any]:
@@ -189,16 +207,17 @@ def _decode(path: Path, header: dict[str, Any], arrays: dict[str, np.ndarray]) -
         arrays["sparsity"].reshape(n, n) if arrays["sparsity"].size else None,
         Limits(**header["limits"]).checked(n),
     )
-    log = Log(arrays["points"].reshape(len(arrays["values"]), n), arrays["values"])
+    outputs = np.column_stack([arrays["values"]])
+    points = arrays["points"].reshape(len(outputs), n)
     columns = (arrays[f"pending_{name}"] for name in ("points", "values", "finished", "overtaken"))
     pending = [
-        Asked(point.reshape(n), float(value) if finished else None, int(overtaken))
+        Asked(point.reshape(n), np.ravel(value) if finished else None, int(overtaken))
         for point, value, finished, overtaken in zip(*columns, strict=True)
     ]
     is_ours = header["written_by"] == VERSION
     state = {name: array for name, array in arrays.items() if is_ours and name.startswith(_STATE)}
     scalars = header["identity"], float(header["epsilon"]), int(header["steps"])
-    return Stored(path, problem, *scalars, log, pending, state)
+    return Stored(path, problem, *scalars, points, outputs, pending, state)
 
 
 def _difference(stored: Stored, problem: Problem, identity: str | None) -> str | None:

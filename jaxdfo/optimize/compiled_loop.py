@@ -12,20 +12,21 @@ from jax.custom_batching import sequential_vmap
 
 from jaxdfo.kernels.linalg import in_any_lane, select
 from jaxdfo.kernels.optimizer import core
+from jaxdfo.kernels.optimizer.goal import Goal
 from jaxdfo.kernels.optimizer.method import Method, Pending, RunStatus, Settings, representable
 from jaxdfo.optimize.problem import Problem
 from jaxdfo.optimize.result import History, Outcome, Result, assemble
 from jaxdfo.runtime import machine
 from jaxdfo.runtime.compiling import compiled
-from jaxdfo.runtime.layout import Layout
 from jaxdfo.runtime.machine import one_blas_thread
-from jaxdfo.runtime.objective import check_value, rounding_error
+from jaxdfo.runtime.objective import UserFunction, rounding_error
 from jaxdfo.runtime.precision import float64, is_traced, kernel_rules
 
 
 class _LoopDefinition(NamedTuple):
     """What decides the compiled code."""
 
+    goal: Goal
     method: Method
     jaxpr: Any  # the user's function, of (constants, all the variables, the arrays in args)
     free: tuple[int, ...]
@@ -43,10 +44,10 @@ class _LoopRound(NamedTuple):
     nfev: Array
 
 
-def run_compiled(problem: Problem, fun: Callable, args: tuple, history: bool) -> Result:
-    """Trace `fun` in the caller's precision mode, then run the loop in ours."""
+def run_compiled(problem: Problem, function: UserFunction, history: bool) -> Result:
+    """Trace the function in the caller's precision mode, then run the loop in ours."""
     layout, limits = problem.layout, problem.limits
-    closed, arrays = _trace(fun, layout, args)
+    closed, arrays = _trace(function)
     traced = problem.traced or is_traced(arrays, closed.consts)
     dtype = jnp.result_type(float) if traced else np.dtype(np.float64)
     kinds = dtype, closed.in_avals[0].dtype, closed.out_avals[0].dtype
@@ -58,7 +59,7 @@ def run_compiled(problem: Problem, fun: Callable, args: tuple, history: bool) ->
         "lower max_evals, or pass history=False",
     )
     sizes = tuple(problem.free.tolist()), limits.max_evals, limits.batch_size
-    program = _LoopDefinition(problem.method, closed.jaxpr, *sizes, history)
+    program = _LoopDefinition(problem.goal, problem.method, closed.jaxpr, *sizes, history)
 
     def launch() -> tuple[Outcome, History | None]:
         settings, x0 = problem.settings(dtype, epsilon), jnp.asarray(problem.x0, dtype)
@@ -69,32 +70,26 @@ def run_compiled(problem: Problem, fun: Callable, args: tuple, history: bool) ->
     return assemble(problem, *found)
 
 
-def _trace(fun: Callable, layout: Layout, args: tuple) -> tuple[Any, list[Any]]:
+def _trace(function: UserFunction) -> tuple[Any, list[Any]]:
     """The function's jaxpr, and the data in `args`, which can change without a new compilation."""
-    leaves, tree = jax.tree.flatten(args)
+    leaves, tree = jax.tree.flatten(function.args)
     is_data = [isinstance(leaf, jax.Array | np.ndarray | np.inexact | float) for leaf in leaves]
     arrays = [jnp.asarray(leaf) for leaf, data in zip(leaves, is_data, strict=True) if data]
     others = tuple(None if data else leaf for leaf, data in zip(leaves, is_data, strict=True))
-    static = fun, layout, tree, others
-    x = jax.ShapeDtypeStruct((layout.size,), jnp.result_type(float))
+    static = function._replace(args=()), tree, others
+    x = jax.ShapeDtypeStruct((function.layout.size,), jnp.result_type(float))
     try:
         hash(static)
     except TypeError:
-        return jax.make_jaxpr(functools.partial(_value, static))(x, arrays), arrays
-    return jax.make_jaxpr(_value, static_argnums=0)(static, x, arrays), arrays
+        return jax.make_jaxpr(functools.partial(_outputs, static))(x, arrays), arrays
+    return jax.make_jaxpr(_outputs, static_argnums=0)(static, x, arrays), arrays
 
 
-def _value(static: tuple, x: Array, arrays: list[Array]) -> Array:
-    fun, layout, tree, others = static
+def _outputs(static: tuple, x: Array, arrays: list[Array]) -> Array:
+    function, tree, others = static
     data = iter(arrays)
     args = tree.unflatten([next(data) if leaf is None else leaf for leaf in others])
-    returned = fun(layout.unflatten(x), *args)
-    try:
-        value = jnp.asarray(returned)
-    except (TypeError, ValueError):
-        raise TypeError(f"fun returned {returned!r:.80}: it must return one real number") from None
-    check_value(value.shape, value.dtype)
-    return value.reshape(())
+    return function._replace(args=args).trace(x)
 
 
 def _loop(
@@ -141,18 +136,18 @@ def _loop(
         now, history = carry
         points = jnp.where(now.batch.mask[:, None], now.batch.points, now.state.best_point)
         whole = jnp.tile(x0, (size, 1)).at[:, free].set(points)
-        values = jax.vmap(evaluate)(whole) if size > 1 else evaluate(whole[0])[None]
+        outputs = jax.vmap(evaluate)(whole) if size > 1 else evaluate(whole[0])[None]
 
         def tell_one(state: core.RunState, told: tuple[Array, Array, Array]) -> tuple[Any, None]:
-            point, value, wanted = told
-            return select(wanted, core.tell(method, settings, state, point, value), state), None
+            after = core.tell(program.goal, method, settings, state, *told[:2])
+            return select(told[2], after, state), None
 
-        state = lax.scan(tell_one, now.state, (points, values, now.batch.mask))[0]
+        state = lax.scan(tell_one, now.state, (points, outputs, now.batch.mask))[0]
         nfev = now.nfev + now.batch.mask.sum(dtype=jnp.int32)
         following = ask_round(state, nfev, lambda *so_far: core.ask(method, settings, *so_far))
         if program.history:
             rows = jnp.where(now.batch.mask, now.nfev + jnp.arange(size), budget)
-            entries = zip(history, (whole, values), strict=True)
+            entries = zip(history, (whole, program.goal.merit(outputs)), strict=True)
             history = History(*(log.at[rows].set(new, mode="drop") for log, new in entries))
         return select(now.status == RunStatus.RUNNING, following, now), history
 

@@ -15,7 +15,7 @@ from jaxdfo.optimize.problem import Problem
 from jaxdfo.optimize.result import Result
 from jaxdfo.optimize.run import Asked, Run
 from jaxdfo.runtime.display import progress_bar
-from jaxdfo.runtime.objective import Objective
+from jaxdfo.runtime.objective import Evaluation, Objective
 
 _FINAL = (RunStatus.TARGET, RunStatus.FAILED_START, RunStatus.UNBOUNDED)
 
@@ -40,11 +40,10 @@ class Watchers:
         if self.path is None or not self.path.exists():
             return Run(problem)
         stored = checkpoint.read(self.path)
-        values = [*stored.log.values, *(a.value for a in stored.pending if a.value is not None)]
         run = checkpoint.resume(stored, problem, self.identity)
         self.identity = self.identity or stored.identity
         # If nothing worked, the function has probably been mended since.
-        return Run(problem) if values and not np.isfinite(values).any() else run
+        return Run(problem) if len(run.merits()) and not np.isfinite(run.merits()).any() else run
 
     def save(self, run: Run) -> None:
         if self.path is not None:
@@ -82,7 +81,7 @@ def run_on_host(
 
 def _has_work(run: Run) -> bool:
     if run.pending:  # left by a run that was killed
-        return run.status not in _FINAL
+        return run.decide() not in _FINAL
     return len(run.ask()) > 0
 
 
@@ -92,21 +91,21 @@ def _evaluate_pending(
     problem, limits = run.problem, run.problem.limits
 
     def ends_the_run(asked: Asked) -> bool:
-        if asked.value is None:
+        if asked.outputs is None:
             return False
-        reached = asked.value <= (-math.inf if limits.target is None else limits.target)
-        return reached or (not math.isfinite(asked.value) and (asked.point == problem.x0).all())
+        value = problem.goal.merit(asked.outputs)
+        reached = value <= (-math.inf if limits.target is None else limits.target)
+        return reached or (not math.isfinite(value) and (asked.point == problem.x0).all())
 
-    def record(index: int, value: float) -> bool:
-        wanted[index].value = value
-        run.allow_for(objective.epsilon)
+    def record(index: int, evaluation: Evaluation) -> bool:
+        wanted[index].outputs = evaluation.outputs
+        run.allow_for(evaluation.epsilon)
         watchers.save(run)
-        shown.add(value)
+        shown.add(problem.goal.merit(evaluation.outputs).item())
         return ends_the_run(wanted[index])
 
-    wanted = [asked for asked in run.pending if asked.value is None]
-    finished = run.log.count + len(run.pending) - len(wanted)
-    del wanted[max(limits.max_evals - finished, 0) :]
+    wanted = [asked for asked in run.pending if asked.outputs is None]
+    del wanted[max(run.log.remaining - (len(run.pending) - len(wanted)), 0) :]
     if not any(map(ends_the_run, run.pending)):
         objective.stream(np.array([asked.point for asked in wanted]), record)
 
@@ -115,11 +114,9 @@ class _Progress(contextlib.AbstractContextManager):
     """The count and the best value. The time left is that for the whole budget."""
 
     def __init__(self, run: Run, show: bool | None) -> None:
-        values = run.log.values
+        values = run.merits()
         self._best = values[np.isfinite(values)].min(initial=math.inf)
-        done = run.log.count + sum(asked.value is not None for asked in run.pending)
-        total = run.problem.limits.max_evals
-        options = {"initial": done, "total": total, "unit": " evaluations"}
+        options = {"initial": len(values), "total": run.log.budget, "unit": " evaluations"}
         self._bar = None if show is False else progress_bar(show, **options)
 
     def add(self, value: float) -> None:

@@ -4,12 +4,12 @@ import logging
 from collections.abc import Callable
 from typing import Any
 
-from jaxdfo.optimize.checkpoint import fingerprint
+from jaxdfo.optimize.checkpoint import identify
 from jaxdfo.optimize.compiled_loop import run_compiled
 from jaxdfo.optimize.host_loop import Watchers, run_on_host
 from jaxdfo.optimize.problem import Limits, Problem
 from jaxdfo.optimize.result import Result
-from jaxdfo.runtime.objective import Objective, TracedValueError, as_arguments
+from jaxdfo.runtime.objective import Objective, TracedValueError
 from jaxdfo.runtime.precision import is_traced
 
 _LOG = logging.getLogger("jaxdfo")
@@ -78,10 +78,11 @@ def minimize(
     """
     limits = Limits(max_evals, batch_size, min_radius, gtol, target)
     problem = Problem.of(x0, method, bounds, radius, noise, sparsity, limits)
-    args = as_arguments(args)
-    objective = Objective(fun, problem.layout, args, executor=executor, on_error=on_error)
+    calling: dict[str, Any] = {"executor": executor, "on_error": on_error}
+    objective = Objective(fun, problem.layout, args, outputs=problem.goal.outputs, **calling)
+    args = objective.function.args
     if not (jit or problem.traced or is_traced(args)):
-        identity = None if checkpoint is None else fingerprint(args)
+        identity = None if checkpoint is None else identify(fun, args)
         watchers = Watchers(checkpoint, identity, callback, history)
         try:
             result = run_on_host(problem, objective, watchers, progress)
@@ -99,4 +100,4 @@ def minimize(
                 f"{name} cannot be used in a compiled run, which never returns to Python: "
                 f"leave out {name}, or call minimize with jit=False and outside jit and vmap"
             )
-    return run_compiled(problem, fun, args, history)
+    return run_compiled(problem, objective.function, history)

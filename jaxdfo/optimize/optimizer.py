@@ -15,7 +15,7 @@ from jaxdfo.optimize.result import Result
 from jaxdfo.optimize.run import TOLD_ROUNDING
 from jaxdfo.runtime import checks
 from jaxdfo.runtime.layout import Layout
-from jaxdfo.runtime.objective import read_value
+from jaxdfo.runtime.objective import read_outputs
 from jaxdfo.runtime.precision import is_traced
 
 
@@ -62,8 +62,12 @@ class Optimizer:
 
     @property
     def done(self) -> bool:
-        """Whether `ask` has nothing more to give. Points that are pending may still be told."""
-        return self._run.status != RunStatus.RUNNING
+        """Whether `ask` has nothing more to give. Points that are pending may still be told.
+
+        The `tell` that ends a round settles this. In mid-round, it takes the model that the next
+        `ask` would fit, and keeps it for that call.
+        """
+        return self._run.decide() != RunStatus.RUNNING
 
     @property
     def pending(self) -> Any:
@@ -94,19 +98,21 @@ class Optimizer:
         if isinstance(values, jax.Array):
             values = np.asarray(values)
         try:
-            outcomes = list(map(read_value, values if np.iterable(values) else [values]))
+            evaluations = list(map(read_outputs, values if np.iterable(values) else [values]))
         except (TypeError, ValueError):
             raise ValueError(
                 f"values={values!r:.80} must be one real number per point, with NaN for a failure"
             ) from None
-        if len(outcomes) != len(rows):
+        if len(evaluations) != len(rows):
             raise ValueError(
-                f"points has {len(rows)} rows and values has {len(outcomes)}: give one for each"
+                f"points has {len(rows)} rows and values has {len(evaluations)}: give one for each"
             )
-        for point, (value, epsilon) in zip(rows, outcomes, strict=True):
-            self._run.allow_for(epsilon)
-            self._run.tell(point, value)
+        was_waiting = bool(self._run.pending)
+        for point, evaluation in zip(rows, evaluations, strict=True):
+            self._run.tell(point, evaluation)
         self._watchers.save(self._run)
+        if was_waiting and not self._run.pending:  # the round is over, so its model is due
+            self._run.decide()
         self._watchers.call_back(self._run)
 
     def result(self) -> Result:

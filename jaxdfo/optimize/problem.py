@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxdfo.kernels.basis import coefficient_count
 from jaxdfo.kernels.optimizer.core import usable_radius
-from jaxdfo.kernels.optimizer.goal import METHODS
+from jaxdfo.kernels.optimizer.goal import METHODS, Goal, PlainValue
 from jaxdfo.kernels.optimizer.method import Method, Settings
 from jaxdfo.kernels.optimizer.paper import samples
 from jaxdfo.runtime import checks, machine
@@ -66,6 +66,7 @@ class Problem:
     noise: Any
     sparsity: Any  # (n, n) or None
     limits: Limits
+    goal: Goal = field(default_factory=PlainValue)
 
     @classmethod
     def of(
@@ -94,7 +95,7 @@ class Problem:
 
     @property
     def method(self) -> Method:
-        return METHODS[self.method_name]
+        return self.goal.method(self.method_name)
 
     @property
     def traced(self) -> bool:

@@ -1,6 +1,5 @@
 """The core, driven from Python: it adds the history, the pending points and the budget."""
 
-import functools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -14,10 +13,11 @@ from jaxdfo.optimize.problem import Problem
 from jaxdfo.optimize.result import History, Outcome, Result, assemble
 from jaxdfo.runtime.compiling import compiled
 from jaxdfo.runtime.machine import one_blas_thread
+from jaxdfo.runtime.objective import Evaluation, Log
 from jaxdfo.runtime.precision import float64
 
 _init = compiled(core.init, static=1)
-_tell = compiled(core.tell, static=1)
+_tell = compiled(core.tell, static=2)
 _ask_planned = compiled(core.ask_planned)
 _ask_method = compiled(core.ask_method, static=1)
 _report = compiled(lambda method, settings, memory: method.report(memory, settings), static=1)
@@ -34,29 +34,8 @@ class Asked:
     """A point that was handed out and has not been told."""
 
     point: np.ndarray
-    value: float | None = None  # known, but waiting for the rest of its round
+    outputs: np.ndarray | None = None  # known, but waiting for the rest of its round
     overtaken: int = 0  # later points that came back first
-
-
-class Log:
-    """The evaluations so far, in arrays that double when they are full."""
-
-    def __init__(self, points: np.ndarray, values: np.ndarray) -> None:
-        self._rows, self.count = np.column_stack([points, values]), len(values)
-
-    @property
-    def points(self) -> np.ndarray:
-        return self._rows[: self.count, :-1]
-
-    @property
-    def values(self) -> np.ndarray:
-        return self._rows[: self.count, -1]
-
-    def append(self, point: np.ndarray, value: float) -> None:
-        if self.count == len(self._rows):
-            self._rows = np.pad(self._rows, [(0, self.count + 1), (0, 0)])
-        self._rows[self.count] = np.append(point, value)
-        self.count += 1
 
 
 class Run:
@@ -65,18 +44,16 @@ class Run:
     def __init__(self, problem: Problem) -> None:
         problem.require_memory(2 * len(problem.free) + 1)
         self.problem = problem
-        self.log = Log(np.empty((0, problem.layout.size)), np.empty(0))
+        self.log = Log(problem.layout, problem.limits.max_evals, problem.goal.outputs)
         self.pending: list[Asked] = []
-        self.epsilon = problem.layout.epsilon
         self.stopped_by_callback = False
         with float64():
-            self._settings = problem.settings(np.float64, self.epsilon)
-            self.state = _init(problem.method, self._settings)
+            self._settings = problem.settings(np.float64, self.log.epsilon)
+            self.adopt(_init(problem.method, self._settings))
 
-    @property
-    def status(self) -> RunStatus:
-        """RUNNING exactly when `ask` has a point to give."""
-        status = RunStatus(int(self._next.status))
+    def decide(self) -> RunStatus:
+        """Choose the next point, which may take a new model, or say why there is none."""
+        status = RunStatus(int(self._propose().status))
         if status == RunStatus.RUNNING and self.stopped_by_callback:
             return RunStatus.CALLBACK
         if status == RunStatus.RUNNING and self._remaining <= 0:
@@ -89,25 +66,28 @@ class Run:
             batch = self.problem.limits.batch_size
             count = batch if batch > 1 else max(self._planned, 1)
         points: list[np.ndarray] = []
-        while len(points) < count and self._remaining > 0 and self.status == RunStatus.RUNNING:
-            point = self.problem.expand(np.array(self._next.point), self.problem.x0)
+        while len(points) < count and self._remaining > 0 and self.decide() == RunStatus.RUNNING:
+            proposal = self._propose()
+            point = self.problem.expand(np.array(proposal.point), self.problem.x0)
             is_repeat = self._planned and any(
                 (point == asked.point).all() for asked in self.pending
             )
-            self.adopt(self._next.state)
+            self.adopt(proposal.state)
             if not is_repeat:  # a state rebuilt from a checkpoint plans its pending points again
                 self.pending.append(Asked(point))
                 points.append(point)
         return np.reshape(points, (len(points), self.problem.layout.size))
 
-    def tell(self, point: np.ndarray, value: float) -> None:
+    def tell(self, point: np.ndarray, evaluation: Evaluation) -> None:
+        self.allow_for(evaluation.epsilon)
+        problem = self.problem
         index = self._pending_index(point)
         asked = point if index is None else self.pending[index].point
         with float64():
             state = self.with_room(self.log.count + 1)
-            evaluation = asked[self.problem.free], np.float64(value)
-            self.adopt(_tell(self.problem.method, self._settings, state, *evaluation))
-        self.log.append(point, value)
+            told = asked[problem.free], evaluation.outputs
+            self.adopt(_tell(problem.goal, problem.method, self._settings, state, *told))
+        self.log.append(point, evaluation)
         if index is not None:
             del self.pending[index]
             for earlier in self.pending[:index]:
@@ -116,13 +96,18 @@ class Run:
     def tell_finished(self) -> None:
         """Tell the values that wait in `pending`, in the order asked, whichever came first."""
         for asked in list(self.pending):
-            if asked.value is not None:
-                self.tell(asked.point, asked.value)
+            if asked.outputs is not None:
+                self.tell(asked.point, Evaluation(asked.outputs))
+
+    def merits(self) -> np.ndarray:
+        """Of every evaluation that has finished, told or not."""
+        waiting = [asked.outputs for asked in self.pending if asked.outputs is not None]
+        return self.problem.goal.merit(np.vstack([self.log.outputs, *waiting]))
 
     def allow_for(self, epsilon: float) -> None:
         """Note the relative rounding error of a value."""
-        if epsilon > self.epsilon:
-            self.epsilon = epsilon
+        if epsilon > self.log.epsilon:
+            self.log.epsilon = epsilon
             with float64():
                 self._settings = self._settings._replace(epsilon=jax.device_put(np.array(epsilon)))
             self.adopt(self.state)
@@ -133,41 +118,42 @@ class Run:
 
     def adopt(self, state: core.RunState) -> None:
         self.state = state
-        self.__dict__.pop("_next", None)
+        self._proposal: core.Proposal | None = None
 
     def result(self, history: bool = True) -> Result:
-        problem, log = self.problem, self.log
+        problem, log, status = self.problem, self.log, self.decide()
+        values = problem.goal.merit(log.outputs)
         with float64():
-            report = _report(problem.method, self._settings, self._next.state.memory)
-        finite = np.where(np.isfinite(log.values), log.values, math.inf)
+            report = _report(problem.method, self._settings, self._propose().state.memory)
+        finite = np.where(np.isfinite(values), values, math.inf)
         point, value = problem.x0, math.nan
         if finite.min(initial=math.inf) < math.inf:
             point, value = log.points[finite.argmin()], finite.min()
         counts = log.count, self.state.steps
         outcome = Outcome(
-            point[problem.free], value, *counts, self.status, jax.tree.map(np.array, report)
+            point[problem.free], value, *counts, status, jax.tree.map(np.array, report)
         )
-        return assemble(problem, outcome, History(log.points, log.values) if history else None)
+        return assemble(problem, outcome, History(log.points, values) if history else None)
 
     @property
     def _remaining(self) -> int:
-        return self.problem.limits.max_evals - self.log.count - len(self.pending)
+        return self.log.remaining - len(self.pending)
 
     @property
     def _planned(self) -> int:
         return int(np.asarray(self.state.queue.waiting).sum())
 
-    @functools.cached_property
-    def _next(self) -> core.Proposal:
+    def _propose(self) -> core.Proposal:
         """What `ask` would give. The core is pure, so looking ahead changes nothing."""
-        with float64():
-            if self._planned:
-                return _ask_planned(self._settings, self.state)
-            with one_blas_thread():
-                problem = self.problem.method, self._settings
-                proposal = _ask_method(*problem, self.state, self._awaited())
-                proposal.status.block_until_ready()
-            return proposal
+        if self._proposal is None and self._planned:
+            with float64():
+                self._proposal = _ask_planned(self._settings, self.state)
+        if self._proposal is None:
+            with float64(), one_blas_thread():
+                now = self._settings, self.state, self._awaited()
+                self._proposal = _ask_method(self.problem.method, *now)
+                self._proposal.status.block_until_ready()
+        return self._proposal
 
     def _awaited(self) -> Pending:
         """The pending points, without those so long overdue that they are probably lost."""

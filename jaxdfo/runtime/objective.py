@@ -1,4 +1,4 @@
-"""The one gate through which the user's function is called, checked and counted."""
+"""The one gate through which the user's function is called and checked, and the one budget."""
 
 import math
 import queue
@@ -13,26 +13,57 @@ from jaxdfo.runtime import checks
 from jaxdfo.runtime.layout import Layout
 from jaxdfo.runtime.precision import is_traced
 
-# Takes a point's index and its value. A true result means that no more values are wanted.
-Record = Callable[[int, float], Any]
-
 
 class TracedValueError(TypeError):
     """The function returned a tracer, so it is running inside the caller's `jit` or `vmap`."""
 
 
 class Evaluation(NamedTuple):
-    value: float
-    epsilon: float
-    error: str | None = None
+    """What one call of the user's function gave."""
+
+    outputs: np.ndarray  # (m,); NaN if the call raised
+    epsilon: float = 0.0  # their relative rounding error
+    error: str | None = None  # the exception that was skipped
+
+
+# Takes a point's index and its evaluation. A true result means that no more are wanted.
+Receiver = Callable[[int, Evaluation], Any]
+
+
+class Log:
+    """The evaluations so far, and how many more the budget allows."""
+
+    def __init__(self, layout: Layout, budget: int, outputs: int = 1) -> None:
+        self._rows, self._n = np.empty((0, layout.size + outputs)), layout.size
+        self.count, self.budget = 0, budget
+        self.epsilon = layout.epsilon  # of x, or of the outputs so far if that is larger
+
+    @property
+    def points(self) -> np.ndarray:
+        return self._rows[: self.count, : self._n]
+
+    @property
+    def outputs(self) -> np.ndarray:
+        return self._rows[: self.count, self._n :]
+
+    @property
+    def remaining(self) -> int:
+        return self.budget - self.count
+
+    def append(self, point: np.ndarray, evaluation: Evaluation) -> None:
+        if self.count == len(self._rows):
+            self._rows = np.pad(self._rows, [(0, self.count + 1), (0, 0)])
+        self._rows[self.count] = np.append(point, evaluation.outputs)
+        self.count, self.epsilon = self.count + 1, max(self.epsilon, evaluation.epsilon)
 
 
 class UserFunction(NamedTuple):
-    """One evaluation, in a form that can be sent to another thread or process."""
+    """`fun(x, *args)` of a flat vector, in a form that can be sent to another thread or process."""
 
     fun: Callable
     args: tuple
     layout: Layout
+    outputs: int
     x64: bool
     skip_errors: bool
 
@@ -40,26 +71,43 @@ class UserFunction(NamedTuple):
         with jax.enable_x64(self.x64):
             x = self.layout.unflatten(point)
             try:
-                value = self.fun(x, *self.args)
+                returned = self.fun(x, *self.args)
             except Exception as error:
                 if not self.skip_errors:
                     raise
-                return Evaluation(math.nan, 0.0, f"{type(error).__name__}: {error}")
-        if is_traced(value):
+                text = f"{type(error).__name__}: {error}"
+                return Evaluation(np.full(self.outputs, math.nan), 0.0, text)
+        if is_traced(returned):
             raise TracedValueError(
                 "fun returned a JAX tracer: call this function outside jit, vmap and grad"
             )
-        return Evaluation(*read_value(value))
+        return read_outputs(returned, self.outputs)
+
+    def trace(self, point: jax.Array) -> jax.Array:
+        """The outputs, as part of a JAX computation."""
+        return _checked(self.fun(self.layout.unflatten(point), *self.args), self.outputs, jnp)
+
+    def trace_or_call_back(self, point: jax.Array) -> jax.Array:
+        """NumPy code cannot be traced, so then the compiled program calls it on the host."""
+
+        def on_host(point: Any, *args: Any) -> np.ndarray:
+            x, args = jax.tree.map(np.array, (self.layout.unflatten(point), args))
+            return read_outputs(self.fun(x, *args), self.outputs).outputs.astype(point.dtype)
+
+        try:
+            return self.trace(point)
+        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
+            result = jax.ShapeDtypeStruct((self.outputs,), point.dtype)
+            return jax.pure_callback(on_host, result, point, *self.args, vmap_method="sequential")
 
 
 class Objective:
-    """`fun(x, *args)` as a function of flat float64 vectors.
+    """Evaluates `fun(x, *args)` at flat float64 vectors, on this thread or through an executor.
 
     Create it before entering a float64 scope: `fun` runs in the precision mode of that moment.
 
     Attributes:
         count: The calls that have finished, failed ones included.
-        epsilon: The relative rounding error of x, or of the values so far if that is larger.
         last_error: The latest exception that `on_error="skip"` turned into NaN, as text.
     """
 
@@ -69,6 +117,7 @@ class Objective:
         layout: Layout,
         args: Any = (),
         *,
+        outputs: int = 1,
         executor: Any = None,
         on_error: str = "raise",
     ) -> None:
@@ -79,39 +128,37 @@ class Objective:
             )
         skip_errors = checks.choice("on_error", on_error, ("raise", "skip")) == "skip"
         x64 = jnp.result_type(float) == np.float64
-        self._call = UserFunction(fun, as_arguments(args), layout, x64, skip_errors)
+        args = args if isinstance(args, tuple) else (args,)  # as in SciPy
+        self.function = UserFunction(fun, args, layout, outputs, x64, skip_errors)
         self._executor = executor
         self.count = 0
-        self.epsilon = layout.epsilon
         self.last_error: str | None = None
 
-    def __call__(self, point: np.ndarray) -> float:
-        """One value, computed on this thread."""
-        return self._count(self._call.run(point))
+    def map(self, points: np.ndarray, log: Log) -> np.ndarray:
+        """The outputs at each row. They enter the log in that order, whichever came first."""
+        found: dict[int, Evaluation] = {}
+        self.stream(points, found.__setitem__)
+        for index, point in enumerate(points):
+            log.append(point, found[index])
+        return log.outputs[log.count - len(points) :].copy()
 
-    def map(self, points: np.ndarray) -> np.ndarray:
-        """The value at each row, through the executor if there is one."""
-        values = np.empty(len(points))
-        self.stream(points, values.__setitem__)
-        return values
-
-    def stream(self, points: np.ndarray, record: Record) -> None:
-        """Pass each value to `record` as soon as it is known, on this thread.
+    def stream(self, points: np.ndarray, record: Receiver) -> None:
+        """Pass each evaluation to `record` as soon as it is known, on this thread.
 
         If one call raises, or `record` asks to stop, those that have not begun are cancelled, and
         those under way are awaited and recorded.
         """
         if self._executor is None:
             for index, point in enumerate(points):
-                if record(index, self(point)):
+                if record(index, self._count(self.function.run(point))):
                     return
         elif hasattr(self._executor, "submit"):
             self._stream_futures(points, record)
         else:
-            for index, outcome in enumerate(self._executor.map(self._call.run, list(points))):
+            for index, outcome in enumerate(self._executor.map(self.function.run, list(points))):
                 record(index, self._count(outcome))
 
-    def _stream_futures(self, points: np.ndarray, record: Record) -> None:
+    def _stream_futures(self, points: np.ndarray, record: Receiver) -> None:
         futures: dict[int, Any] = {}
         finished: queue.SimpleQueue[int] = queue.SimpleQueue()
         errors: list[Exception] = []
@@ -136,7 +183,7 @@ class Objective:
 
         try:
             for index, point in enumerate(points):
-                futures[index] = self._executor.submit(self._call.run, point)
+                futures[index] = self._executor.submit(self.function.run, point)
                 futures[index].add_done_callback(lambda _, index=index: finished.put(index))
             while futures:
                 if (index := finished.get()) in futures and collect(index):
@@ -150,28 +197,15 @@ class Objective:
         if errors:
             raise errors[0]
 
-    def _count(self, outcome: Evaluation) -> float:
+    def _count(self, evaluation: Evaluation) -> Evaluation:
         self.count += 1
-        self.epsilon = max(self.epsilon, outcome.epsilon)
-        self.last_error = outcome.error or self.last_error
-        return outcome.value
+        self.last_error = evaluation.error or self.last_error
+        return evaluation
 
 
 def check_function(fun: Any) -> None:
     if not callable(fun):
         raise TypeError(f"fun={fun!r} is not callable: pass a function of x that returns a number")
-
-
-def as_arguments(args: Any) -> tuple:
-    """As in SciPy, anything but a tuple is one argument."""
-    return args if isinstance(args, tuple) else (args,)
-
-
-def check_value(shape: tuple[int, ...], dtype: Any) -> None:
-    if math.prod(shape) != 1:
-        raise ValueError(f"fun returned an array of shape {shape}: it must return one number")
-    if jnp.issubdtype(dtype, jnp.complexfloating):
-        raise TypeError("fun returned a complex number: it must return a real one")
 
 
 def rounding_error(dtype: Any) -> float:
@@ -180,15 +214,26 @@ def rounding_error(dtype: Any) -> float:
     return float(jnp.finfo(dtype if narrow else np.float64).eps)
 
 
-def read_value(value: Any) -> tuple[float, float]:
-    """What the function returned as a float, and its relative rounding error."""
-    refusal = "fun returned {!r:.80}: it must return one real number"
+def read_outputs(returned: Any, count: int = 1) -> Evaluation:
+    if np.ma.is_masked(returned):
+        returned = np.where(returned.mask, math.nan, returned.data.astype(float))
+    array = _checked(returned, count, np)
+    return Evaluation(np.array(list(map(float, array.tolist()))), rounding_error(array.dtype))
+
+
+def _checked(returned: Any, count: int, library: Any) -> Any:
+    """As a vector of `count` real numbers."""
+    wanted = "one number" if count == 1 else f"{count} numbers"
+    refusal = f"fun returned {{!r:.80}}: it must return {wanted.replace(' ', ' real ')}"
     try:
-        array = np.asarray(math.nan if np.ma.is_masked(value) else value)
-    except ValueError:
-        raise ValueError(refusal.format(value)) from None
-    check_value(array.shape, array.dtype)
-    number = array.item()
-    if not hasattr(number, "__float__"):
-        raise TypeError(refusal.format(value))
-    return float(number), rounding_error(array.dtype)
+        array = library.asarray(returned)
+    except (TypeError, ValueError):
+        kind = ValueError if library is np else TypeError
+        raise kind(refusal.format(returned)) from None
+    if array.size != count:
+        raise ValueError(f"fun returned an array of shape {array.shape}: it must return {wanted}")
+    if jnp.issubdtype(array.dtype, jnp.complexfloating):
+        raise TypeError("fun returned a complex number: it must return a real one")
+    if library is np and not all(hasattr(item, "__float__") for item in array.ravel().tolist()):
+        raise TypeError(refusal.format(returned))
+    return array.ravel()

@@ -153,7 +153,7 @@ def test_damage_anywhere_is_refused_or_harmless(path):
             refused += f"{path} is damaged" in str(error)
         else:
             assert len(damaged) == len(content)
-            np.testing.assert_array_equal(stored.log.values, good.values)
+            np.testing.assert_array_equal(stored.outputs[:, 0], good.values)
     assert refused > len(flipped) / 2
     path.write_bytes(content[:-30])
     with pytest.raises(ValueError, match="damaged"):

@@ -12,7 +12,7 @@ from jax.scipy.linalg import cho_solve
 
 from jaxdfo.kernels.basis import basis_matrix, layout
 from jaxdfo.kernels.l1.solve.solver import solve_l1
-from jaxdfo.kernels.linalg import add_diagonal, in_any_lane, or_one
+from jaxdfo.kernels.linalg import add_diagonal, in_any_lane, norm, or_one
 
 MODELS = ("l1", "frobenius")
 
@@ -55,6 +55,22 @@ class Spectrum(NamedTuple):
     def solve(self, b: Array) -> Array:
         """The least-squares solution of least norm."""
         return (b @ self.left / or_one(self.values)) @ self.right
+
+
+def least_frobenius(free: int, A: Array, b: Array) -> Array:
+    """The best fit to b whose part before the last `free` columns has the smallest 2-norm."""
+    penalised, rest = jnp.split(A, [A.shape[1] - free], axis=1)
+    linear, reduced = spectra(penalised, rest)
+    x = reduced.solve(linear.remove(b))
+    return jnp.concatenate([x, linear.solve(b - penalised @ x)])
+
+
+def spectra(penalised: Array, free: Array, blur: Array | float = 0) -> tuple[Spectrum, Spectrum]:
+    """Of the free columns, and of what they leave of the others. Sizes below `blur` are zero."""
+    # Removing the free columns leaves rounding error where a column lay wholly in their range.
+    blur += 16 * jnp.finfo(free.dtype).eps * norm(jnp.hstack([penalised, free]))
+    linear = Spectrum.of(free, blur)
+    return linear, Spectrum.of(linear.remove(penalised), blur)
 
 
 def entry_factors(n: int, basis: str, dtype: jnp.dtype) -> Array:

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdfo.kernels.fitting.interpolation import Derivatives, Spectrum
+from jaxdfo.kernels.fitting.interpolation import Derivatives, Spectrum, spectra
 from jaxdfo.kernels.fitting.pruning import prune
 from jaxdfo.kernels.fitting.terms import Terms
 from jaxdfo.kernels.l1.solve.forms import Ball
@@ -91,11 +91,8 @@ class TableFitter:
 
         matrix = self.terms.matrix(scaled) * used[:, None]
         penalised, free_columns = jnp.split(matrix, [self.terms.penalised], axis=1)
-        negligible = 4 * blur * (len(points) ** 0.5 + self.terms.size**0.5)
-        # Removing the free terms leaves rounding error where a column lay wholly in their range.
-        negligible += 16 * jnp.finfo(matrix.dtype).eps * norm(matrix)
-        free = Spectrum.of(free_columns, negligible)
-        reduced = Spectrum.of(free.remove(penalised), negligible)
+        span = jnp.sqrt(used.sum().astype(blur.dtype)) + self.terms.size**0.5
+        free, reduced = spectra(penalised, free_columns, 4 * blur * span)
         degenerate = free.rank < self.terms.free
         if self.terms.degree == 1:
             degenerate |= (used.sum() > self.terms.n) & (reduced.rank < self.terms.n)
@@ -127,15 +124,14 @@ class TableFitter:
         rounding = epsilon * (1 + jnp.abs(level) / height)
         noise = jnp.where(valid, jnp.minimum(noise / height, len(b)), 0)
 
-        rest = free.remove(b)
-        rest *= norm(rest) > _ZERO_COEFFICIENT * rounding * len(b) ** 0.5
+        rest, rows = free.remove(b), used.sum().astype(b.dtype)
+        rest *= norm(rest) > _ZERO_COEFFICIENT * rounding * rows**0.5
         x, solved = self._penalised_part(reduced, rest @ reduced.left, noise, rounding)
         z = free.solve(b - prepared.penalised @ x)
         coefficients = jnp.concatenate([x, z])
         is_leading = jnp.arange(self.terms.size) < self.terms.leading
         coefficients *= ~is_leading | (jnp.abs(coefficients) > _ZERO_COEFFICIENT * rounding)
 
-        rows = used.sum().astype(b.dtype)
         spare = jnp.maximum(rows - free.rank - reduced.rank, 1)
         allowed = (
             noise * _chi_bound(spare) + _ZERO_RESIDUAL * (rounding + prepared.blur) * rows**0.5

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdfo.kernels.linalg import in_any_lane, select
+from jaxdfo.kernels.optimizer.goal import Goal
 from jaxdfo.kernels.optimizer.method import (
     Method,
     Pending,
@@ -104,10 +105,10 @@ def init(method: Method, settings: Settings) -> RunState:
 
 
 def tell(
-    method: Method, settings: Settings, state: RunState, point: Array, value: Array
+    goal: Goal, method: Method, settings: Settings, state: RunState, point: Array, outputs: Array
 ) -> RunState:
-    """Take in one evaluation, whether or not it was asked for. NaN and ±inf are failures."""
-    limits = jnp.finfo(point.dtype)
+    """Take in one evaluation, whether or not it was asked for. A merit of NaN or ±inf fails."""
+    value, limits = goal.merit(outputs), jnp.finfo(point.dtype)
     failed = ~jnp.isfinite(value)
     better = ~failed & (value < state.best_value)
     # So far out, the start has been lost in rounding; so far down, the models would overflow.

@@ -13,7 +13,9 @@ METHODS: dict[str, Method] = {"auto": Auto(), "l1": Paper("l1"), "frobenius": Pa
 class Goal(Protocol):
     """A frozen dataclass, static under `jit`."""
 
-    outputs: int  # numbers in one evaluation
+    @property
+    def outputs(self) -> int:
+        """How many numbers one evaluation gives."""
 
     def merit(self, outputs: Any) -> Any:
         """(..., outputs) -> (...), in NumPy or JAX. Lower is better, and NaN or +inf a failure."""

@@ -9,12 +9,14 @@ import numpy as np
 from jax import Array
 
 from jaxdfo.kernels.basis import basis_matrix
+from jaxdfo.kernels.fitting.interpolation import least_frobenius
 from jaxdfo.kernels.l1.admm import Dense, Psi
 from jaxdfo.kernels.l1.certify.verdict import Certifier, Factored, ProofSearch
 from jaxdfo.recovery import last_resort
 from jaxdfo.recovery.certify import certify
 from jaxdfo.recovery.recover import recover
 from jaxdfo.runtime import batch
+from jaxdfo.runtime.compiling import compiled
 from jaxdfo.studies.design import trials
 from jaxdfo.studies.design.ensembles import ENSEMBLES
 from jaxdfo.studies.design.experiment import Cell, Experiment, Tally
@@ -22,6 +24,11 @@ from jaxdfo.studies.execution.planning import Block, Shape, batch_sizes
 
 # Up to this many matrix entries, an LP for the odd straggler costs less than a compilation.
 _CHEAP_LP = 200_000
+# A solved trial succeeds if ‖x̂ - x‖₂ is at most this many times the noise, plus rounding.
+_NOISE_FACTOR = 10
+_ROUNDING = 1e-6
+
+_least_frobenius = compiled(least_frobenius, static=1)
 
 
 @dataclass(frozen=True)
@@ -107,11 +114,6 @@ def _pick(inputs: Any, index: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[index], inputs)
 
 
-# A solved trial succeeds if ‖x̂ - x‖₂ is at most this many times the noise, plus rounding.
-_NOISE_FACTOR = 10
-_ROUNDING = 1e-6
-
-
 def _solved(block: Block) -> tuple[np.ndarray, ...]:
     """Trials that are drawn on the host. For each, the fields of a `Tally` after the first."""
     experiment = block.experiment
@@ -128,20 +130,13 @@ def _solved(block: Block) -> tuple[np.ndarray, ...]:
         verdict = certify(A, x, free=free)
         return verdict.recovered, ~verdict.decided, none
     if experiment.model == "frobenius":
-        found, solved = np.array([_least_norm(t.A, t.b, free) for t in drawn]), ~none
+        found, solved = (
+            np.array([_least_frobenius(free, *both) for both in zip(A, b, strict=True)]),
+            ~none,
+        )
     else:
         result = recover(A, b, free=free, max_residual=[trial.max_residual for trial in drawn])
         found, solved = result.x, result.success
     errors = np.linalg.norm(found - x, axis=1)
     near = errors <= _NOISE_FACTOR * experiment.noise + _ROUNDING * np.linalg.norm(x, axis=1)
     return near & solved, ~solved, none, errors**2
-
-
-def _least_norm(A: np.ndarray, b: np.ndarray, free: int) -> np.ndarray:
-    """The best fit to b whose penalised part has the smallest 2-norm."""
-    from scipy.linalg import null_space
-
-    penalised, rest = np.split(A, [A.shape[1] - free], axis=1)
-    others = null_space(rest.T).T if free else np.eye(len(b))
-    head = np.linalg.lstsq(others @ penalised, others @ b)[0]
-    return np.append(head, np.linalg.lstsq(rest, b - penalised @ head)[0])
