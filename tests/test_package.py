@@ -16,6 +16,7 @@ LAYERS = [
     {"recovery"},
     {"models", "studies"},
     {"optimize"},
+    {"api"},
     {"__init__"},
     {"cli"},
     {"__main__"},
@@ -90,7 +91,7 @@ def test_kernels_are_pure_jax():
 
 def test_importing_changes_no_flag_and_loads_nothing_slow():
     program = (
-        "import sys, jax; flags = dict(jax.config.values); import jaxdfo;"
+        "import sys, jax; flags = dict(jax.config.values); from jaxdfo import *;"
         "assert flags.items() <= jax.config.values.items();"
         "print(*{'matplotlib', 'optax', 'pandas', 'dask', 'scipy.optimize'} & set(sys.modules))"
     )

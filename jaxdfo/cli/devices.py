@@ -1,16 +1,11 @@
-"""List the devices that jaxdfo will compute on."""
+"""`jaxdfo devices`."""
 
 import argparse
 
 import jax
 
 from jaxdfo.cli import output
-from jaxdfo.cli.arguments import add_json
-from jaxdfo.runtime import machine
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_json(parser)
+from jaxdfo.runtime import machine, store
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -23,14 +18,17 @@ def run(arguments: argparse.Namespace) -> None:
         }
         for device in jax.local_devices()
     ]
-    threads = machine.worker_count()
+    threads, folder = machine.worker_count(), store.folder()
     if arguments.json:
-        output.print_json({"jax": jax.__version__, "workers": threads, "devices": devices})
+        found = {"jax": jax.__version__, "workers": threads, "devices": devices}
+        output.print_json(found | {"cache": folder and str(folder)})
         return
     rows = [
         [f"{d['platform']}:{d['id']}", d["kind"], machine.gigabytes(d["memory"])] for d in devices
     ]
     output.print_table([["device", "kind", "memory"], *rows], text_columns=2)
     print(f"\nJAX {jax.__version__}. Batches run on {threads} worker{'s' * (threads != 1)}.")
+    unused = "not kept: JAXDFO_CACHE is off, or its folder is not writable by you alone"
+    print(f"Compiled programs are {f'kept in {folder}' if folder else unused}.")
     if machine.on_cpu():
         print("No GPU was found. For an NVIDIA GPU, install jaxdfo's `cuda` extra.")

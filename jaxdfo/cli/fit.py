@@ -1,26 +1,21 @@
-"""Fit a sparse quadratic to a table of runs, and show which variables interact."""
+"""`jaxdfo fit`."""
 
 import argparse
 import math
-from pathlib import Path
 
 import numpy as np
 
 from jaxdfo.cli import output
-from jaxdfo.cli.arguments import add_json
 from jaxdfo.cli.table import writer
-from jaxdfo.cli.table.reader import add_decimal, read_table
+from jaxdfo.cli.table.reader import read_table
 from jaxdfo.cli.table.runs import Runs
-from jaxdfo.kernels.basis import BASES
-from jaxdfo.kernels.fitting.interpolation import MODELS
 from jaxdfo.kernels.fitting.table import FitStatus
 from jaxdfo.kernels.fitting.terms import Terms
 from jaxdfo.models.fit import Fit, choose_terms
 from jaxdfo.models.judging import rms
 from jaxdfo.models.quadratic import Quadratic
 from jaxdfo.models.validation import Validated, cross_validate
-from jaxdfo.runtime import checks
-from jaxdfo.runtime.display import image_format, save_plot
+from jaxdfo.runtime.display import save_plot
 
 Pairs = list[tuple[int, int, float]]
 
@@ -29,34 +24,8 @@ _MOST_LISTED = 30
 _DOUBTFUL = 0.5
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("table", type=Path, metavar="TABLE", help="one run per row: CSV, other text, or .npy")
-    add("--value", metavar="COLUMN", help="its name or position from 1 (default: the last)")
-    add("--ignore", action="append", default=[], metavar="COLUMN", help="repeat it for several")
-    add("--noise", type=float, default=0.0, help="the standard deviation of one value")
-    add("--model", choices=MODELS, default="l1", help="the Hessian's norm (default: l1)")
-    add("--basis", choices=BASES, default="psi", help="(default: psi)")
-    add("--free-diagonal", action="store_true", help="expect every variable to have curvature")
-    add("--degree", type=int, choices=(1, 2), default=2, help="1 finds a sparse gradient")
-    add(
-        "--threshold",
-        type=float,
-        default=1e-3,
-        help="list and draw only entries above this share of the largest (default: 0.001)",
-    )
-    add("--plot", type=Path, metavar="FILE", help="save the pattern as .png, .pdf or .svg")
-    add("--out", type=Path, metavar="FILE", help="save every nonzero term as CSV")
-    add_decimal(parser)
-    add_json(parser)
-
-
 def run(arguments: argparse.Namespace) -> None:
-    checks.positive("--noise", arguments.noise, or_zero=True)
-    checks.positive("--threshold", arguments.threshold, or_zero=True)
-    writer.check_outputs([arguments.plot, arguments.out], inputs=[arguments.table])
-    if arguments.plot:
-        image_format(arguments.plot)
+    writer.check_outputs(arguments, ["plot", "out"], inputs=["table"])
     table = read_table(arguments.table, decimal=arguments.decimal, ignore=arguments.ignore)
     for note in table.notes:
         output.note(f"{arguments.table}: {note}")

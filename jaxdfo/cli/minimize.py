@@ -1,9 +1,8 @@
-"""Minimise the number that a program prints."""
+"""`jaxdfo minimize`."""
 
 import argparse
 import contextlib
 import math
-import os
 import shlex
 import signal
 import time
@@ -14,35 +13,31 @@ from typing import Any
 
 import numpy as np
 
-from jaxdfo.cli import minimize_options, output
+import jaxdfo
+from jaxdfo.cli import output
 from jaxdfo.cli.program import Program, ProgramError
+from jaxdfo.cli.table.reader import read_table
+from jaxdfo.cli.table.writer import check_outputs
 from jaxdfo.kernels.optimizer.method import RunStatus
-from jaxdfo.optimize.checkpoint import as_path
-from jaxdfo.optimize.host_loop import Watchers, run_on_host
+from jaxdfo.optimize.checkpoint import Identified
 from jaxdfo.optimize.result import Result
-from jaxdfo.runtime import checks
-from jaxdfo.runtime.display import image_format, save_plot
-from jaxdfo.runtime.files import write_atomically
-from jaxdfo.runtime.objective import Objective
-
-add_arguments = minimize_options.add_arguments
+from jaxdfo.runtime.display import save_plot
+from jaxdfo.runtime.files import as_path, write_atomically
 
 _MOST_FAILURES_SHOWN = 10
 _SECONDS_BETWEEN_TABLES = 2.0
 
 
 def run(arguments: argparse.Namespace) -> int:
-    problem = minimize_options.problem(arguments)
-    _check_outputs(arguments)
-    timeout = None if arguments.timeout is None else checks.positive("--timeout", arguments.timeout)
-    program = Program(arguments.program, timeout)
-    runs, table = _ReportedProgram(program, problem.x0), _LiveTable(arguments.history)
-    identity = f"the command {shlex.join(arguments.program)}"
-    watchers = Watchers(arguments.checkpoint, identity, table.update)
+    options = _options(arguments)
+    check_outputs(arguments, ["checkpoint", "history", "plot", "interactions"], ["sparsity"])
+    program, table = Program(arguments.program, arguments.timeout), _LiveTable(arguments.history)
+    low, high = np.array(options["bounds"] or [[None, None]], float).T
+    runs = _ReportedProgram(program, np.fmin(np.fmax(arguments.x0, low), high))
     try:
         with _workers(arguments.jobs, program) as executor:
-            objective = Objective(runs, problem.layout, executor=executor)
-            result = run_on_host(problem, objective, watchers, progress=None)
+            options |= {"executor": executor, "callback": table.update, "progress": None}
+            result = jaxdfo.minimize(runs, arguments.x0, **options)
     except KeyboardInterrupt:
         table.write()
         raise KeyboardInterrupt(_how_to_go_on(arguments.checkpoint, table.latest)) from None
@@ -61,21 +56,18 @@ def run(arguments: argparse.Namespace) -> int:
     return 0 if result.success or result.status == RunStatus.BUDGET else 1
 
 
-def _check_outputs(arguments: argparse.Namespace) -> None:
-    """Find out now what would otherwise fail after a week of work."""
-    taken: dict[Path, str] = {}
-    for name in ("checkpoint", "history", "plot", "interactions"):
-        if getattr(arguments, name) is None:
-            continue
-        path = as_path(f"--{name}", getattr(arguments, name))
-        if not os.access(path.parent, os.W_OK):
-            raise ValueError(f"--{name} is in {path.parent}, which cannot be written to")
-        if taken.setdefault(path, name) != name:
-            raise ValueError(
-                f"--{taken[path]} and --{name} are both {path}: give each its own file"
-            )
-        if name in ("plot", "interactions"):
-            image_format(path)
+def _options(given: argparse.Namespace) -> dict[str, Any]:
+    n = len(given.x0)
+    for name in ("bounds", "radius"):
+        value = getattr(given, name)
+        if isinstance(value, list) and len(value) not in (1, n):
+            raise ValueError(f"--{name} has {len(value)} entries and --x0 has {n}: give 1, or {n}")
+    same = "method", "radius", "noise", "max_evals", "target", "min_radius", "gtol", "checkpoint"
+    return {name: getattr(given, name) for name in same} | {
+        "bounds": given.bounds and given.bounds * (n // len(given.bounds)),
+        "sparsity": given.sparsity and read_table(given.sparsity).numbers,
+        "batch_size": given.batch_size or given.jobs,
+    }
 
 
 @contextlib.contextmanager
@@ -93,11 +85,12 @@ def _workers(jobs: int, program: Program) -> Iterator[ThreadPoolExecutor | None]
         yield executor
 
 
-class _ReportedProgram:
+class _ReportedProgram(Identified):
     """The program, with each failure reported and turned into NaN."""
 
     def __init__(self, program: Program, x0: np.ndarray) -> None:
         self._program, self._x0, self._failures = program, x0, 0
+        self.identity = f"the command {shlex.join(program.command)}"
         self.failure_at_start: str | None = None
 
     def __call__(self, x: np.ndarray) -> float:

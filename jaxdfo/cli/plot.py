@@ -1,4 +1,4 @@
-"""Draw a stored study, or compare several."""
+"""`jaxdfo plot`."""
 
 import argparse
 import functools
@@ -9,16 +9,6 @@ from jaxdfo.runtime.display import save_plot
 from jaxdfo.studies.store import formats
 
 _COMPARISON = "comparison.png"
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("folders", type=Path, nargs="+", metavar="FOLDER", help="a study's folder")
-    parser.add_argument(
-        "--out",
-        type=Path,
-        metavar="FILE",
-        help=f"a .png, .pdf or .svg file (default: FOLDER/{formats.PICTURE}, or {_COMPARISON})",
-    )
 
 
 def run(arguments: argparse.Namespace) -> None:

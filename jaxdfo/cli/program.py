@@ -28,7 +28,7 @@ class Program:
     def __init__(self, command: Sequence[str], timeout: float | None) -> None:
         if shutil.which(command[0]) is None:
             raise ValueError(_why_not_runnable(command[0]))
-        self._command, self._timeout = list(command), timeout
+        self.command, self._timeout = list(command), timeout
         self._running: set[subprocess.Popen] = set()
         self._lock, self._stopped = threading.Lock(), False
 
@@ -68,7 +68,7 @@ class Program:
             if self._stopped:
                 raise ProgramError("the run was interrupted")
             process = subprocess.Popen(
-                self._command + coordinates, start_new_session=True, **streams
+                self.command + coordinates, start_new_session=True, **streams
             )
             self._running.add(process)
         try:

@@ -1,8 +1,7 @@
-"""Find the x of least ℓ1 norm with Ax = b, or with Ax near b."""
+"""`jaxdfo recover`."""
 
 import argparse
 import io
-import math
 from pathlib import Path
 
 import jax
@@ -10,34 +9,14 @@ import numpy as np
 
 import jaxdfo
 from jaxdfo.cli import output
-from jaxdfo.cli.arguments import add_json
 from jaxdfo.cli.table import writer
-from jaxdfo.cli.table.reader import Table, add_decimal, read_table
+from jaxdfo.cli.table.reader import Table, read_table
 from jaxdfo.runtime.files import write_atomically
-
-_NORMS = {"2": 2, "inf": math.inf}
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("matrix", type=Path, metavar="A_FILE", help="CSV, other text, .npy or Matrix Market")
-    add("values", type=Path, metavar="B_FILE", help="a vector, or one problem in each column")
-    add("--free", type=int, default=0, help="how many of the last columns carry no penalty")
-    add("--weights", type=Path, metavar="FILE", help="one for each penalised column")
-    add("--max-residual", type=float, default=0.0, help="allow this distance between Ax and b")
-    add("--norm", choices=_NORMS, default="2", help="of that distance (default: 2)")
-    add("--penalty", type=float, help="minimise ‖Ax - b‖ + PENALTY·‖x‖₁ instead")
-    add("--tol", type=float, help="the relative duality gap to reach (default: 1e-8)")
-    add("--max-iterations", type=int, help="give up after this many")
-    add("--out", type=Path, metavar="FILE", help="save x as CSV, or as .npy if the name ends so")
-    add_decimal(parser)
-    add_json(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
     """The exit status is 1 if a problem was not solved."""
-    inputs = [arguments.matrix, arguments.values, arguments.weights]
-    writer.check_outputs([arguments.out], inputs=inputs)
+    writer.check_outputs(arguments, ["out"], inputs=["matrix", "values", "weights"])
     matrix = _read(arguments.matrix, arguments.decimal, vector=False)
     b = _read(arguments.values, arguments.decimal).numbers
     rows = len(matrix.numbers)
@@ -56,7 +35,7 @@ def run(arguments: argparse.Namespace) -> int:
         matrix.numbers,
         b.T,
         weights=None if weights is None else weights.ravel(),
-        norm=_NORMS[arguments.norm],
+        norm=float(arguments.norm),
         **{name: getattr(arguments, name) for name in names},
     )
     if arguments.json:

@@ -1,58 +1,67 @@
-"""The flags that `sweep` and `threshold` share."""
+"""What `sweep` and `threshold` share: the study's folder, and the cluster that it runs on."""
 
 import argparse
 import contextlib
+import logging
+import os
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from jaxdfo.cli.arguments import add_json, whole_numbers
-from jaxdfo.cli.cluster import connect
-from jaxdfo.studies.design.ensembles import ENSEMBLES, PATTERNS
+from jaxdfo.cli import output
+from jaxdfo.runtime import machine
 from jaxdfo.studies.design.experiment import Experiment
-from jaxdfo.studies.execution.runners import PRECISIONS
 from jaxdfo.studies.store import formats
 from jaxdfo.studies.sweep import sparsities
 
-
-def add_size(parser: argparse.ArgumentParser) -> None:
-    size = parser.add_mutually_exclusive_group(required=True)
-    size.add_argument("--n", type=int, help="the number of variables")
-    size.add_argument("--columns", type=int, help="or this many columns, none of them free")
-    parser.add_argument(
-        "--sparsity",
-        type=whole_numbers,
-        help="numbers of nonzero Hessian entries, as 5,10,20 or first:last:step",
-    )
+_CONNECT_SECONDS = 5
+_WORKER_BYTES = 4e8
+# Dask's status pages listen on every interface unless they are given one, even when turned off.
+_LOOPBACK = "127.0.0.1"
 
 
-def add_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--out",
-        type=Path,
-        metavar="FOLDER",
-        help="where to keep the study, or to resume it from (default: named after the study)",
-    )
-    add_json(parser)
-    add = parser.add_argument_group("what the trials are").add_argument
-    add("--ensemble", default="psi", help=f"{', '.join(ENSEMBLES)} (default: psi)")
-    add("--pattern", default="random", help=f"{', '.join(PATTERNS)} (default: random)")
-    add("--seed", type=int, default=0, help="another seed gives independent trials (default: 0)")
-    add("--noise", type=float, default=0.0, help="its standard deviation in each value")
-    add = parser.add_argument_group("how they are solved").add_argument
-    add("--model", default="l1", help="l1, frobenius (default: l1)")
-    add("--basis", default="psi", help="psi, canonical (default: psi)")
-    add("--free-diagonal", action="store_true", help="put no penalty on the Hessian's diagonal")
-    group = parser.add_argument_group("where they run (the counts stay the same)")
-    add = group.add_mutually_exclusive_group().add_argument
-    add("--workers", type=int, metavar="N", help="on a local Dask cluster of N CPU processes")
-    add("--scheduler", metavar="ADDRESS", help="on the Dask cluster with this scheduler")
-    group.add_argument(
-        "--precision",
-        choices=PRECISIONS,
-        default="float32",
-        help="of the search (default: float32)",
-    )
+@contextlib.contextmanager
+def connect(workers: int | None, scheduler: str | None) -> Iterator[Any]:
+    """A Dask client, or None if neither is asked for."""
+    if workers is None and scheduler is None:
+        yield None
+        return
+    if workers is not None:
+        machine.require_memory(workers * _WORKER_BYTES, f"workers={workers}", "start fewer")
+    try:
+        import distributed
+    except ImportError:
+        raise ValueError("a cluster needs Dask: pip install 'dask[distributed]'") from None
+    with contextlib.ExitStack() as stack:
+        if scheduler is None:
+            cluster = stack.enter_context(distributed.LocalCluster(**_local_settings(workers)))
+            yield stack.enter_context(distributed.Client(cluster))
+            return
+        try:
+            client = stack.enter_context(distributed.Client(scheduler, timeout=_CONNECT_SECONDS))
+        except (OSError, ValueError) as error:
+            raise ValueError(
+                f"cannot reach a Dask scheduler at {scheduler} ({error}): check the address, "
+                "and that it is running"
+            ) from error
+        if not client.nthreads():
+            output.note(f"The scheduler at {scheduler} has no workers yet. Waiting for one.")
+        yield client
+
+
+def _local_settings(workers: int | None) -> dict[str, Any]:
+    os.environ["JAX_PLATFORMS"] = "cpu"  # a worker imports JAX before Dask can set its environment
+    return {
+        "n_workers": workers,
+        "threads_per_worker": 1,
+        "processes": True,
+        "memory_limit": None,
+        "host": _LOOPBACK,
+        "dashboard_address": f"{_LOOPBACK}:0",
+        "worker_dashboard_address": f"{_LOOPBACK}:0",
+        "scheduler_kwargs": {"dashboard": False},
+        "silence_logs": logging.CRITICAL,
+    }
 
 
 def experiment_of(arguments: argparse.Namespace) -> Experiment:

@@ -1,19 +1,10 @@
-"""Find the samples that reach one success rate, with the trials spent near it."""
+"""`jaxdfo threshold`."""
 
 import argparse
 
 import jaxdfo
 from jaxdfo.cli import output, study_report
-from jaxdfo.cli.study_options import add_options, add_size, study_options
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_size(parser)
-    add = parser.add_argument
-    add("--probability", type=float, default=0.5, help="the success rate (default: 0.5)")
-    add("--within", type=float, default=0.5, help="half the interval, in samples (default: 0.5)")
-    add("--max-trials", type=int, default=100_000, help="for each sparsity (default: 100000)")
-    add_options(parser)
+from jaxdfo.cli.study_options import study_options
 
 
 def run(arguments: argparse.Namespace) -> None:

@@ -9,7 +9,6 @@ import hashlib
 import io
 import json
 import numbers
-import os
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -42,17 +41,6 @@ class Stored(NamedTuple):
     outputs: np.ndarray
     pending: list[Asked]
     state: dict[str, np.ndarray]  # empty unless this release wrote it
-
-
-def as_path(name: str, path: Any) -> Path:
-    if not isinstance(path, str | os.PathLike):
-        raise TypeError(f"{name}={path!r} is not a path: give the name of a file")
-    path = Path(path).expanduser()
-    if path.is_dir():
-        raise ValueError(f"{name}={str(path)!r} is a folder: give the name of a file")
-    if not path.parent.is_dir():
-        raise ValueError(f"{name}={str(path)!r} is in a folder that does not exist: create it")
-    return path.resolve()  # so that a function that changes directory cannot move it
 
 
 @contextlib.contextmanager

@@ -15,6 +15,7 @@ from jaxdfo.optimize.problem import Problem
 from jaxdfo.optimize.result import Result
 from jaxdfo.optimize.run import Asked, Run
 from jaxdfo.runtime.display import progress_bar
+from jaxdfo.runtime.files import as_path
 from jaxdfo.runtime.objective import Evaluation, Objective
 
 _FINAL = (RunStatus.TARGET, RunStatus.FAILED_START, RunStatus.UNBOUNDED)
@@ -31,7 +32,7 @@ class Watchers:
 
     def __post_init__(self) -> None:
         if self.path is not None:
-            self.path = checkpoint.as_path("checkpoint", self.path)
+            self.path = as_path("checkpoint", self.path)
         if not (self.callback is None or callable(self.callback)):
             raise TypeError(f"callback={self.callback!r} is not callable: pass a function")
 

@@ -14,6 +14,7 @@ from jaxdfo.optimize.problem import Limits, Problem
 from jaxdfo.optimize.result import Result
 from jaxdfo.optimize.run import TOLD_ROUNDING
 from jaxdfo.runtime import checks
+from jaxdfo.runtime.files import as_path
 from jaxdfo.runtime.layout import Layout
 from jaxdfo.runtime.objective import read_outputs
 from jaxdfo.runtime.precision import is_traced
@@ -121,7 +122,7 @@ class Optimizer:
 
     def save(self, path: Any) -> None:
         """Write a checkpoint, which `load` and `minimize` can resume."""
-        checkpoints.write(checkpoints.as_path("path", path), self._run, self._watchers.identity)
+        checkpoints.write(as_path("path", path), self._run, self._watchers.identity)
 
     @classmethod
     def load(cls, path: Any, *, like: Any = None, **limits: Any) -> "Optimizer":
@@ -135,7 +136,7 @@ class Optimizer:
             raise TypeError(
                 f"{name} cannot be changed by load: only {', '.join(Limits._fields)} can"
             )
-        stored = checkpoints.read(checkpoints.as_path("path", path))
+        stored = checkpoints.read(as_path("path", path))
         layout = stored.problem.layout if like is None else Layout.of(like, "like")
         if layout.tree is None:
             raise ValueError(f"the x0 of {path} holds classes of your own: pass it as like=x0")

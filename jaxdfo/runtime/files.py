@@ -5,8 +5,20 @@ import glob
 import os
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import filelock
+
+
+def as_path(name: str, path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"{name}={path!r} is not a path: give the name of a file")
+    path = Path(path).expanduser()
+    if path.is_dir():
+        raise ValueError(f"{name}={str(path)!r} is a folder: give the name of a file")
+    if not path.parent.is_dir():
+        raise ValueError(f"{name}={str(path)!r} cannot be written: its folder does not exist")
+    return path.resolve()  # so that a function that changes directory cannot move it
 
 
 def write_atomically(path: Path, content: bytes, mode: int = 0o666) -> None:

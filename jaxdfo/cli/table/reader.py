@@ -1,6 +1,5 @@
 """A table's named columns of numbers. Nothing is left out without a note."""
 
-import argparse
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -25,12 +24,6 @@ class Table(NamedTuple):
     lines: Sequence[int]  # of each row in the file, from 1
     line_word: str  # what the file's user calls one of those
     notes: list[str]  # what was skipped or assumed
-
-
-def add_decimal(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--decimal", choices=DECIMAL_MARKS, help="the decimal mark (default: inferred)"
-    )
 
 
 def read_table(

@@ -1,24 +1,31 @@
 """Files that the commands write."""
 
+import argparse
 import csv
 import io
-from collections.abc import Iterable, Sequence
+import os
+from collections.abc import Iterable
 from pathlib import Path
 
-from jaxdfo.runtime.files import write_atomically
+from jaxdfo.runtime.display import image_format
+from jaxdfo.runtime.files import as_path, write_atomically
 
 
-def check_outputs(paths: Sequence[Path | None], *, inputs: Sequence[Path | None]) -> None:
-    """Before any work: each can be written, and none would replace an input or another output."""
-    taken = [path.resolve() for path in inputs if path]
-    for path in filter(None, paths):
-        if path.resolve() in taken:
+def check_outputs(arguments: argparse.Namespace, flags: list[str], inputs: list[str]) -> None:
+    """Find out now what would otherwise fail, or replace an input, after a week of work."""
+    given = {name: path for name in inputs + flags if (path := getattr(arguments, name))}
+    taken = {path.resolve(): "an input" for name, path in given.items() if name in inputs}
+    for name in filter(given.get, flags):
+        path = as_path(f"--{name}", given[name])
+        if not os.access(path.parent, os.W_OK):
+            raise ValueError(f"--{name} is in {path.parent}, which cannot be written to")
+        if (other := taken.setdefault(path, f"--{name}")) != f"--{name}":
             raise ValueError(
-                f"{path} is named twice, and would be overwritten: choose another name"
+                f"{other} and --{name} are both {path}, which would be overwritten: "
+                "give each its own file"
             )
-        if path.is_dir() or not path.parent.is_dir():
-            raise ValueError(f"{path} cannot be written: name a file in a folder that exists")
-        taken.append(path.resolve())
+        if name in ("plot", "interactions"):
+            image_format(path)
 
 
 def write_csv(path: Path, rows: Iterable[Iterable[str | float]]) -> None:

@@ -1,0 +1,288 @@
+"""Every command's flags. It imports nothing slow, so help and mistakes are answered at once."""
+
+import argparse
+import functools
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from jaxdfo.runtime import checks
+from jaxdfo.version import VERSION
+
+_LONGEST_RANGE = 10**6
+# The library's own tables need JAX. A test compares these with them.
+CHOICES = {
+    "ensemble": ("psi", "ball", "sphere", "gaussian", "rademacher"),
+    "pattern": ("random", "diagonal", "banded", "arrowhead", "block"),
+    "model": ("l1", "frobenius"),
+    "basis": ("psi", "canonical"),
+    "method": ("auto", "l1", "frobenius"),
+    "precision": ("float32", "float64"),
+}
+# Ranges that hold in every command with such a flag. The library checks the rest.
+_RANGES: dict[Any, str] = {
+    functools.partial(checks.integer, minimum=1): "n columns trials max_trials workers jobs "
+    "batch_size max_evals",
+    checks.integer: "seed free max_iterations",
+    checks.positive: "timeout within penalty",
+    functools.partial(checks.positive, or_zero=True): "noise threshold gtol min_radius",
+    checks.probability: "probability tol",
+}
+
+
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    parser = _Parser(prog="jaxdfo", description="Sparse quadratic models from few function values.")
+    parser.add_argument("--version", action="version", version=f"jaxdfo {VERSION}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for add in (_sweep, _threshold, _plot, _samples_needed, _fit, _recover, _minimize, _devices):
+        name = add.__name__[1:].replace("_", "-")
+        add(commands.add_parser(name, help=add.__doc__, description=add.__doc__))
+    return parser.parse_args(argv)
+
+
+def check_ranges(arguments: argparse.Namespace) -> None:
+    for check, names in _RANGES.items():
+        for name in names.split():
+            if (value := getattr(arguments, name, None)) is not None:
+                check(f"--{name.replace('_', '-')}", value)
+
+
+def _sweep(parser: argparse.ArgumentParser) -> None:
+    """Measure how many random samples recover a sparse Hessian, over a grid."""
+    _add_size(parser)
+    parser.add_argument(
+        "--samples",
+        type=_whole_numbers,
+        help="sample counts, likewise (default: around the transition)",
+    )
+    parser.add_argument("--trials", type=int, default=200, help="trials per cell (default: 200)")
+    _add_options(parser)
+
+
+def _threshold(parser: argparse.ArgumentParser) -> None:
+    """Find the samples that reach one success rate, with the trials spent near it."""
+    _add_size(parser)
+    add = parser.add_argument
+    add("--probability", type=float, default=0.5, help="the success rate (default: 0.5)")
+    add("--within", type=float, default=0.5, help="half the interval, in samples (default: 0.5)")
+    add("--max-trials", type=int, default=100_000, help="for each sparsity (default: 100000)")
+    _add_options(parser)
+
+
+def _plot(parser: argparse.ArgumentParser) -> None:
+    """Draw a stored study, or compare several."""
+    parser.add_argument("folders", type=Path, nargs="+", metavar="FOLDER", help="a study's folder")
+    parser.add_argument(
+        "--out",
+        type=Path,
+        metavar="FILE",
+        help="a .png, .pdf or .svg file (default: FOLDER/transition.png, or comparison.png)",
+    )
+
+
+def _samples_needed(parser: argparse.ArgumentParser) -> None:
+    """Say how many random samples recover a sparse Hessian, without running a study."""
+    add = parser.add_argument
+    add("--n", type=int, required=True, help="the number of variables")
+    add("--sparsity", type=int, required=True, help="nonzeros on or above the Hessian's diagonal")
+    add("--probability", type=float, default=0.95, help="of recovery (default: 0.95)")
+    _add_json(parser)
+
+
+def _fit(parser: argparse.ArgumentParser) -> None:
+    """Fit a sparse quadratic to a table of runs, and show which variables interact."""
+    add = parser.add_argument
+    add("table", type=Path, metavar="TABLE", help="one run per row: CSV, other text, or .npy")
+    add("--value", metavar="COLUMN", help="its name or position from 1 (default: the last)")
+    add("--ignore", action="append", default=[], metavar="COLUMN", help="repeat it for several")
+    add("--noise", type=float, default=0.0, help="the standard deviation of one value")
+    _add_choice(parser, "model", "the Hessian's norm")
+    _add_choice(parser, "basis", "in which that norm is taken")
+    add("--free-diagonal", action="store_true", help="expect every variable to have curvature")
+    add("--degree", type=int, choices=(1, 2), default=2, help="1 finds a sparse gradient")
+    add(
+        "--threshold",
+        type=float,
+        default=1e-3,
+        help="list and draw only entries above this share of the largest (default: 0.001)",
+    )
+    add("--plot", type=Path, metavar="FILE", help="save the pattern as .png, .pdf or .svg")
+    add("--out", type=Path, metavar="FILE", help="save every nonzero term as CSV")
+    _add_decimal(parser)
+    _add_json(parser)
+
+
+def _recover(parser: argparse.ArgumentParser) -> None:
+    """Find the x of least ℓ1 norm with Ax = b, or with Ax near b."""
+    add = parser.add_argument
+    add("matrix", type=Path, metavar="A_FILE", help="CSV, other text, .npy or Matrix Market")
+    add("values", type=Path, metavar="B_FILE", help="a vector, or one problem in each column")
+    add("--free", type=int, default=0, help="how many of the last columns carry no penalty")
+    add("--weights", type=Path, metavar="FILE", help="one for each penalised column")
+    add("--max-residual", type=float, default=0.0, help="allow this distance between Ax and b")
+    add("--norm", choices=("2", "inf"), default="2", help="of that distance (default: 2)")
+    add("--penalty", type=float, help="minimise ‖Ax - b‖ + PENALTY·‖x‖₁ instead")
+    add("--tol", type=float, help="the relative duality gap to reach (default: 1e-8)")
+    add("--max-iterations", type=int, help="give up after this many")
+    add("--out", type=Path, metavar="FILE", help="save x as CSV, or as .npy if the name ends so")
+    _add_decimal(parser)
+    _add_json(parser)
+
+
+def _minimize(parser: argparse.ArgumentParser) -> None:
+    """Minimise the number that a program prints."""
+    parser.usage = "jaxdfo minimize --x0 X,Y,... [options] -- PROGRAM [ARGS ...]"
+    add = parser.add_argument
+    add(
+        "program",
+        nargs="+",
+        metavar="PROGRAM",
+        help="it is run without a shell, with the coordinates as its last arguments, "
+        "and prints the value on its last line",
+    )
+    add("--x0", type=_numbers, required=True, metavar="X,Y,...", help="where to start")
+    add(
+        "--bounds",
+        type=_intervals,
+        metavar="LOW:HIGH,...",
+        help="one pair for all variables or one for each; an empty side has no limit",
+    )
+    _add_choice(parser, "method", "ours, or one of the paper's")
+    add("--radius", type=_radii, help="the first step's length: one, one per variable, or auto")
+    add("--noise", type=float, default=0.0, help="the standard deviation of one value")
+    add("--sparsity", type=Path, metavar="FILE", help="a matrix, nonzero where variables interact")
+
+    add = parser.add_argument_group("when to stop").add_argument
+    add("--max-evals", type=int, metavar="N", help="the most runs (default: 500 per variable)")
+    add("--target", type=float, metavar="VALUE", help="stop at the first value at or below this")
+    add("--min-radius", type=float, metavar="SIZE", help="stop when the steps are this short")
+    add("--gtol", type=float, metavar="SIZE", help="stop when the model's gradient is this small")
+
+    add = parser.add_argument_group("running the program").add_argument
+    add("--timeout", type=float, metavar="SECONDS", help="kill a longer run, and count it failed")
+    add("--jobs", type=int, default=1, metavar="N", help="runs at the same time (default: 1)")
+    add("--batch-size", type=int, metavar="N", help="points per round (default: as many as jobs)")
+
+    add = parser.add_argument_group("files").add_argument
+    add("--checkpoint", type=Path, metavar="FILE", help="save each run here; resume if it exists")
+    add("--history", type=Path, metavar="FILE", help="write every run as CSV")
+    add("--plot", type=Path, metavar="FILE", help="draw the convergence, as .png, .pdf or .svg")
+    add("--interactions", type=Path, metavar="FILE", help="draw which variables interact")
+    _add_json(parser)
+
+
+def _devices(parser: argparse.ArgumentParser) -> None:
+    """List the devices that jaxdfo will compute on."""
+    _add_json(parser)
+
+
+def _add_size(parser: argparse.ArgumentParser) -> None:
+    size = parser.add_mutually_exclusive_group(required=True)
+    size.add_argument("--n", type=int, help="the number of variables")
+    size.add_argument("--columns", type=int, help="or this many columns, none of them free")
+    parser.add_argument(
+        "--sparsity",
+        type=_whole_numbers,
+        help="numbers of nonzero Hessian entries, as 5,10,20 or first:last:step",
+    )
+
+
+def _add_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--out",
+        type=Path,
+        metavar="FOLDER",
+        help="where to keep the study, or to resume it from (default: named after the study)",
+    )
+    _add_json(parser)
+    add = (group := parser.add_argument_group("what the trials are")).add_argument
+    _add_choice(group, "ensemble", "the matrices")
+    _add_choice(group, "pattern", "where the nonzeros lie")
+    add("--seed", type=int, default=0, help="another seed gives independent trials (default: 0)")
+    add("--noise", type=float, default=0.0, help="its standard deviation in each value")
+    add = (group := parser.add_argument_group("how they are solved")).add_argument
+    _add_choice(group, "model", "the Hessian's norm")
+    _add_choice(group, "basis", "in which that norm is taken")
+    add("--free-diagonal", action="store_true", help="put no penalty on the Hessian's diagonal")
+    group = parser.add_argument_group("where they run (the counts stay the same)")
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--workers", type=int, metavar="N", help="on a local Dask cluster of N CPU processes")
+    add("--scheduler", metavar="ADDRESS", help="on the Dask cluster with this scheduler")
+    _add_choice(group, "precision", "of the search")
+
+
+def _add_decimal(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--decimal", choices=("point", "comma"), help="the decimal mark (default: inferred)"
+    )
+
+
+def _add_choice(group: Any, name: str, meaning: str) -> None:
+    default, listed = CHOICES[name][0], ", ".join(CHOICES[name])
+    text = f"{meaning}: {listed} (default: {default})"
+    group.add_argument(
+        f"--{name}", choices=CHOICES[name], default=default, metavar="NAME", help=text
+    )
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today would break when a later release adds a flag.
+        super().__init__(allow_abbrev=False, **options)
+        # So that "-1,2" and "-1e-3" are values, like "-1".
+        self._negative_number_matcher = re.compile(r"^-(\.?\d|inf)")
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
+
+
+def _whole_numbers(text: str) -> Sequence[int]:
+    """Numbers and ranges first:last:step, separated by commas. A range includes its last value."""
+    numbers: list[int] = []
+    for part in text.split(","):
+        if not re.fullmatch(r"\s*-?\d+(:-?\d+){0,2}\s*", part):
+            raise argparse.ArgumentTypeError(
+                f"{text!r} is malformed: write a list like 5,10,20 or a range like 40:220:20"
+            )
+        first, *rest = map(int, part.split(":"))
+        last, step = rest[0] if rest else first, rest[1] if len(rest) == 2 else 1
+        if last < first:
+            raise argparse.ArgumentTypeError(f"{part!r} runs backwards: write first:last:step")
+        if step < 1:
+            raise argparse.ArgumentTypeError(f"{part!r} has step {step}: it must be at least 1")
+        if (last - first) // step > _LONGEST_RANGE:
+            raise argparse.ArgumentTypeError(
+                f"{part!r} has too many values to fit in memory: use a larger step"
+            )
+        numbers.extend(range(first, last + 1, step))
+    return numbers
+
+
+def _add_json(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print JSON, for programs")
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is malformed: write numbers between commas, like 1,-2.5,3e4"
+        ) from None
+
+
+def _radii(text: str) -> list[float] | str:
+    return text if text == "auto" else _numbers(text)
+
+
+def _intervals(text: str) -> list[list[float | None]]:
+    try:
+        sides = [part.split(":") for part in text.split(",")]
+        return [
+            [float(side) if side.strip() else None for side in (low, high)] for low, high in sides
+        ]
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is malformed: write low:high pairs between commas, like 0:1,-5:,:"
+        ) from None
