@@ -22,11 +22,10 @@ hypothesis.settings.load_profile("seeded")
 
 @pytest.fixture(autouse=True, scope="session")
 def _shared_compilations(tmp_path_factory):
-    """Tests and their child processes compile each program once, outside the home folder."""
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        folder = str(tmp_path_factory.mktemp("compiled"))
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder
-        jax.config.update("jax_compilation_cache_dir", folder)
+    """All workers and their child processes share one new store, outside the home folder."""
+    base = tmp_path_factory.getbasetemp()
+    base = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+    os.environ.setdefault("JAXDFO_CACHE", str(base / "compiled"))
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -45,7 +44,7 @@ def _close_figures():
 
 @pytest.fixture
 def compilations():
-    """A list that gains an entry each time a program is compiled, or read from the disk cache."""
+    """A list that gains an entry each time a program is compiled."""
     seen = []
 
     def listen(event, duration, **details):

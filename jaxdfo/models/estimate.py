@@ -10,10 +10,9 @@ import numpy as np
 from jaxdfo.kernels.fitting.cube import fit_cube
 from jaxdfo.kernels.fitting.terms import Terms
 from jaxdfo.models.judging import EstimateStatus, Judge, Judgement, rms
-from jaxdfo.models.quadratic import Quadratic, per_variable
-from jaxdfo.models.radius import choose_radius, flat_radius
-from jaxdfo.models.sampling import Sampler
-from jaxdfo.models.schedule import Schedule, padded_rows, working_bytes
+from jaxdfo.models.quadratic import Quadratic
+from jaxdfo.models.radius import choose_radius
+from jaxdfo.models.sampling import Sampler, Schedule, padded_rows, working_bytes
 from jaxdfo.runtime import checks, machine
 from jaxdfo.runtime.compiling import compiled
 from jaxdfo.runtime.layout import Layout
@@ -185,7 +184,7 @@ def _plan(n: int, degree: int, samples: int | None, max_evals: int | None) -> tu
 
 
 def _check_radius(radius: Any, layout: Layout, start: np.ndarray) -> np.ndarray:
-    radius = per_variable("radius", flat_radius(radius, layout), len(start))
+    radius = layout.radii(radius)
     if (lost := radius <= 2 * layout.epsilon * np.abs(start)).any():
         raise ValueError(
             f"radius={radius[lost][0]:g} is lost in the rounding of x0={start[lost][0]:g}: "

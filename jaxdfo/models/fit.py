@@ -4,19 +4,22 @@ import functools
 import math
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxdfo.kernels.basis import BASES
 from jaxdfo.kernels.fitting.interpolation import MODELS
 from jaxdfo.kernels.fitting.table import FitStatus, Fitted, Observations, Sites, TableFitter
 from jaxdfo.kernels.fitting.terms import Terms
-from jaxdfo.models.quadratic import Quadratic, per_variable
+from jaxdfo.models.quadratic import Quadratic
 from jaxdfo.runtime import checks
 from jaxdfo.runtime.batch import Batched, solve_batch, solve_in_turn
 from jaxdfo.runtime.display import describe
+from jaxdfo.runtime.layout import per_variable
 from jaxdfo.runtime.objective import rounding_error
 from jaxdfo.runtime.precision import Precision, is_traced, real_array
+
+# A small table is padded with unused rows, so that one more run seldom needs a new compilation.
+_FEW_ROWS, _ROW_STEP = 128, 16
 
 _MESSAGES = {
     FitStatus.FITTED.value: "Fitted.",
@@ -146,7 +149,6 @@ def fit_rows(
     if not is_traced(scale):
         scale = np.zeros(n) if scale is None else per_variable("scale", scale, n)
     precision = Precision.of(points, values, center, noise, scale)
-    xp = jnp if precision.traced else np
     with precision.scope():
         epsilons = [
             precision.cast(max(rounding_error(array.dtype), rounding_error(precision.dtype)))
@@ -158,11 +160,15 @@ def fit_rows(
             with np.errstate(invalid="ignore"):
                 center = points.min(axis=-2) / 2 + points.max(axis=-2) / 2
         center = precision.cast(center)
-        sites = Sites(points, used, xp.broadcast_to(scale, (n,)), epsilons[0])
+        if not precision.traced and points.ndim + values.ndim == 3 and len(values) < _FEW_ROWS:
+            rows = np.arange(len(values) + -len(values) % _ROW_STEP)
+            taken = np.minimum(rows, len(values) - 1)
+            points, values, used = points[taken], values[taken], used[..., taken] & (rows == taken)
+        sites = Sites(points, used, precision.library.broadcast_to(scale, (n,)), epsilons[0])
         observations = Observations(values, center, noise, epsilons[1])
         solve = functools.partial(_solve, fitter, precision.traced)
         fitted = solve_in_turn(solve, sites, observations)
-        center = xp.broadcast_to(center, fitted.derivatives.gradient.shape)
+        center = precision.library.broadcast_to(center, fitted.derivatives.gradient.shape)
     return precision.restore(Fit(Quadratic(center, *fitted.derivatives), *fitted[1:]))
 
 

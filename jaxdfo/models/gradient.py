@@ -10,14 +10,11 @@ from jax import Array, lax
 
 from jaxdfo.kernels.fitting.cube import fit_cube
 from jaxdfo.kernels.fitting.terms import Terms
-from jaxdfo.models.quadratic import per_variable
-from jaxdfo.models.radius import flat_radius
-from jaxdfo.models.sampling import hidden_epsilon
-from jaxdfo.models.schedule import working_bytes
+from jaxdfo.models.sampling import hidden_epsilon, working_bytes
 from jaxdfo.runtime import checks, machine
 from jaxdfo.runtime.batch import solve_in_turn
 from jaxdfo.runtime.compiling import compiled
-from jaxdfo.runtime.layout import Layout
+from jaxdfo.runtime.layout import Layout, per_variable
 from jaxdfo.runtime.objective import Log, Objective, check_function, rounding_error
 from jaxdfo.runtime.precision import Precision, is_traced
 
@@ -68,7 +65,7 @@ def value_and_grad(fun: Callable, *, samples: int, radius: Any = None) -> Callab
         directions = jax.random.uniform(key, (samples, n), jnp.float32, -1, 1)
         # Under jit the directions are traced even if only the function's own data is.
         traced = is_traced(x, directions, args, radius)
-        widths = None if radius is None else flat_radius(radius, layout)
+        widths = None if radius is None else layout.radii(radius)
         sample = _sample_traced if traced else _sample_on_host
         data = sample(Objective(fun, layout, args), layout.flatten(x, "x"), directions, widths)
         precision = Precision.of(*data) if traced else Precision(False, None)

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxdfo.models.pattern import plot_pattern
 from jaxdfo.runtime import checks
+from jaxdfo.runtime.layout import per_variable
 from jaxdfo.runtime.precision import Precision, real_array
 
 
@@ -47,7 +47,6 @@ class Quadratic:
         fields = [real_array(name, field) for name, field in vars(self).items()]
         checks.last_axis("x", x, fields[2].shape[-1], "one for each variable of the model")
         precision = Precision.of(x, *fields)
-        xp = jnp if precision.traced else np
         with precision.scope():
             x, center, value, gradient, hessian = map(precision.cast, (x, *fields))
             batch = gradient.ndim - 1
@@ -56,7 +55,7 @@ class Quadratic:
             points = x.reshape(*x.shape[:-1][:batch], int(np.prod(many)), x.shape[-1])
             steps = points - center[..., None, :]
             slopes = gradient[..., None, :] + steps @ hessian / 2
-            values = value[..., None] + xp.sum(slopes * steps, axis=-1)
+            values = value[..., None] + precision.library.sum(slopes * steps, axis=-1)
         return precision.restore(values.reshape(values.shape[:-1] + many))
 
     def interactions(
@@ -109,13 +108,3 @@ class Quadratic:
         scale = per_variable("scale", scale, len(hessian))
         sizes = np.abs(hessian) * scale * scale[:, None]
         return hessian, np.where(sizes > threshold * sizes.max(initial=0), sizes, 0.0)
-
-
-def per_variable(name: str, value: Any, n: int) -> np.ndarray:
-    """n positive numbers, from one or from n."""
-    array = np.asarray(real_array(name, value), float)
-    if array.shape not in ((), (n,)):
-        raise ValueError(f"{name} has shape {array.shape}: give a number, or {n} of them")
-    for extreme in (array.min(), array.max()):
-        checks.positive(name, extreme)
-    return np.broadcast_to(array, (n,))

@@ -1,12 +1,10 @@
 """The default radius: wide enough to rise above the noise, narrow enough to hide the remainder."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from jaxdfo.models.sampling import Probe, Sampler
-from jaxdfo.runtime.layout import Layout
 
 # The share of a probe's signal that its remainder and noise may be: to end the search, to
 # trust a single probe, to settle for the radius, and to believe the signal at all.
@@ -24,12 +22,6 @@ _WORTH_A_PROBE = 1.5
 _CAUTIOUS_GROWTH, _BOLD_GROWTH = 9.0, 100.0
 # The widest radius, as a share of the variable's size: without and with stated noise.
 _WIDEST, _WIDEST_WITH_NOISE = 0.1, 0.5
-
-
-def flat_radius(radius: Any, layout: Layout) -> Any:
-    """The user's radius, which may be a number, a flat array or a tree like x0."""
-    is_flat = getattr(radius, "shape", None) in ((), (layout.size,))
-    return radius if is_flat else layout.flatten(radius, "radius")
 
 
 def natural_size(x0: np.ndarray) -> np.ndarray:

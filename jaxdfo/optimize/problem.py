@@ -183,15 +183,7 @@ def _start(x0: Any, lower: Any, upper: Any) -> Any:
 def _radius(radius: Any, layout: Layout) -> Any:
     if radius is None or isinstance(radius, str):
         return radius if radius is None else checks.choice("radius", radius, ["auto"])
-    if isinstance(radius, jax.Array | np.ndarray) and radius.shape in ((), (layout.size,)):
-        radii = (jnp if is_traced(radius) else np).broadcast_to(radius, layout.size)
-    else:
-        radii = layout.flatten(radius, "radius", math.nan)
-    if is_traced(radii):
-        return radii
-    for extreme in (radii.min(), radii.max()):
-        checks.positive("radius", extreme)
-    return radii.astype(float)
+    return layout.radii(radius)
 
 
 def _pattern(sparsity: Any, n: int) -> Any:

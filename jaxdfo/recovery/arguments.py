@@ -1,12 +1,41 @@
 """The arguments that `recover`, `certify` and `rip_constant` share."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxdfo.runtime import checks
-from jaxdfo.runtime.precision import Precision, is_traced, real_array
+from jaxdfo.runtime.precision import is_traced, real_array
+
+# One problem up to this size is padded to a multiple of that, and so shares its compiled program
+# with its neighbours. The call itself takes longer than the added rows and columns.
+_SMALL, _STEP = (64, 128), (16, 32)
+
+
+class Padding(NamedTuple):
+    """Zero rows after a matrix's own, and zero columns before them. They change no solution."""
+
+    rows: int = 0
+    columns: int = 0
+
+    @classmethod
+    def of(cls, A: Any, free: int, single: bool) -> "Padding":
+        (p, q), (most_rows, most_columns) = A.shape[-2:], _SMALL
+        small = p <= most_rows and free < q <= most_columns
+        return cls(-p % _STEP[0], -q % _STEP[1]) if single and small else cls()
+
+    def add(self, array: Any, axes: str, fill: float = 0) -> Any:
+        """`axes` says whether each runs over the rows, "p", or the columns, "q"."""
+        if array is None or not any(self):
+            return array
+        before = [self.columns * (axis == "q") for axis in axes]
+        after = [self.rows * (axis == "p") for axis in axes]
+        padded = np.full(np.add(array.shape, before) + after, fill, float)
+        padded[tuple(slice(a, a + n) for a, n in zip(before, array.shape, strict=True))] = array
+        return padded
+
+    def remove(self, by_column: Any, by_row: Any) -> tuple[Any, Any]:
+        return by_column[..., self.columns :], by_row[..., : by_row.shape[-1] - self.rows]
 
 
 def check_matrix(A: Any, free: Any) -> tuple[Any, int]:
@@ -30,9 +59,3 @@ def check_weights(weights: Any, penalised: int) -> Any:
             f"weights contains {weights[bad][0]}: each must be finite and zero or more"
         )
     return weights
-
-
-def column_weights(weights: Any, free: int, precision: Precision) -> Any:
-    """One weight for every column, with zero for the free ones."""
-    xp = jnp if precision.traced else np
-    return xp.pad(precision.cast(weights), [(0, 0)] * (weights.ndim - 1) + [(0, free)])

@@ -8,6 +8,7 @@ import numpy as np
 from jaxdfo.kernels import basis
 from jaxdfo.runtime import checks, machine
 from jaxdfo.runtime.compiling import compiled
+from jaxdfo.runtime.layout import per_variable
 from jaxdfo.runtime.precision import Precision, is_traced, real_array
 
 _matrix = compiled(lambda name, points, radius: basis.basis_matrix(points / radius, name), static=1)
@@ -47,11 +48,8 @@ def _evaluate(name: str, points: Any, radius: Any) -> Any:
     points, radius = real_array("points", points), real_array("radius", radius)
     checks.at_least_axes("points", points, 2, "(..., p, n), with one point in each row")
     n = points.shape[-1]
-    if radius.shape not in ((), (n,)):
-        raise ValueError(f"radius has shape {radius.shape}: give a number, or {n} of them")
-    if not is_traced(radius):
-        for value in np.ravel(radius):
-            checks.positive("radius", value)
+    if not (is_traced(radius) and radius.shape in ((), (n,))):
+        per_variable("radius", np.ones(radius.shape) if is_traced(radius) else radius, n)
     size = 16 * (math.prod(points.shape[:-1]) + 16) * basis.coefficient_count(n)
     machine.require_memory(size, f"the matrix of points with shape {points.shape}", "use fewer")
     precision = Precision.of(points, radius)

@@ -14,7 +14,7 @@ from jaxdfo.kernels.l1.conditioning import Scaled, equilibrate
 from jaxdfo.kernels.l1.proofs import Planted
 from jaxdfo.kernels.linalg import norm, or_one
 from jaxdfo.recovery import last_resort
-from jaxdfo.recovery.arguments import check_matrix, check_weights, column_weights
+from jaxdfo.recovery.arguments import Padding, check_matrix, check_weights
 from jaxdfo.runtime import checks
 from jaxdfo.runtime.batch import Batched, batch_shape, solve_batch, solve_in_turn
 from jaxdfo.runtime.compiling import compiled
@@ -76,7 +76,8 @@ def certify(A: Any, x: Any, *, free: int = 0, weights: Any = None) -> Verdict:
     x, weights = real_array("x", x), check_weights(weights, q - free)
     checks.last_axis("x", x, q, "one for each column of A")
     precision = Precision.of(A, x, weights)
-    solver = _MatrixCertifier(min(p + 1, q), precision.dtype.name)
+    padding = Padding.of(A, free, not precision.traced and A.ndim + x.ndim + weights.ndim == 4)
+    solver = _MatrixCertifier(min(p + padding.rows + 1, q + padding.columns), precision.dtype.name)
     sizes: dict[str, Any] = {"working_bytes": 8 * p * (5 * q + 6 * p), "traced": precision.traced}
 
     def solve(A: Any, weights: Any, x: Any) -> Proof:
@@ -87,9 +88,11 @@ def certify(A: Any, x: Any, *, free: int = 0, weights: Any = None) -> Verdict:
         return _settle_stragglers(proof, *matrix, problem)
 
     with precision.scope():
-        weights = column_weights(weights, free, precision)
-        proof = solve_in_turn(solve, precision.cast(A), weights, precision.cast(x))
-    return precision.restore(Verdict(*proof))
+        A, weights, x = map(precision.cast, (A, padding.add(weights, "q", 1), x))
+        weights = precision.library.pad(weights, [(0, 0)] * (weights.ndim - 1) + [(0, free)])
+        proof = solve_in_turn(solve, padding.add(A, "pq"), weights, padding.add(x, "q"))
+    direction, dual = padding.remove(proof.direction, proof.dual)
+    return precision.restore(Verdict(*proof._replace(dual=dual, direction=direction)))
 
 
 class _ScaledMatrix(NamedTuple):

@@ -14,7 +14,7 @@ from jaxdfo.kernels.l1.solve.forms import Ball, Box, Exact, Penalised
 from jaxdfo.kernels.l1.solve.problem import L1Problem, Solution, SolveStatus
 from jaxdfo.kernels.l1.solve.program import Form
 from jaxdfo.kernels.l1.solve.solver import MAX_ITERATIONS, L1Solver, default_tolerance
-from jaxdfo.recovery.arguments import check_matrix, check_weights
+from jaxdfo.recovery.arguments import Padding, check_matrix, check_weights
 from jaxdfo.runtime import checks
 from jaxdfo.runtime.batch import Batched, solve_batch
 from jaxdfo.runtime.display import describe
@@ -204,25 +204,31 @@ def _solve(solver: L1Solver, precision: Precision, data: tuple, options: Options
     tol = default_tolerance(precision.dtype) if options.tol is None else options.tol
     narrow = any(part.dtype in (np.float32, np.float16, jnp.bfloat16) for part in (A, b))
     data_rounding = _DATA_ROUNDINGS * np.finfo(np.float32).eps if narrow else 0.0
+    ranks = jax.tree.map(lambda own, a: a is None or np.ndim(a) == own, _OWN_AXES, (data, options))
+    padding = Padding.of(A, solver.free, not precision.traced and all(jax.tree.leaves(ranks)))
     with precision.scope():
-        xp = jnp if precision.traced else np
 
-        def batched(name: str, value: Any, axes: int) -> Any:
-            return None if value is None else Batched(name, precision.cast(value), axes)
+        def batched(name: str, value: Any, axes: str = "", fill: float = 0) -> Any:
+            if value is None:
+                return None
+            value = precision.cast(value)
+            return Batched(name, padding.add(value, axes, fill) if axes else value, len(axes))
 
         problem = L1Problem(
-            batched("b", b, 1),
-            batched(solver.form.level_name, level, 0),
-            (batched("start.x", options.start[0], 1), batched("start.dual", options.start[1], 1)),
-            batched("tol", tol, 0),
-            batched("tol", xp.maximum(tol, float(data_rounding)), 0),
-            batched("max_iterations", options.max_iterations, 0),
+            batched("b", b, "p"),
+            batched(solver.form.level_name, level),
+            (
+                batched("start.x", options.start[0], "q"),
+                batched("start.dual", options.start[1], "p"),
+            ),
+            batched("tol", tol),
+            batched("tol", precision.library.maximum(tol, float(data_rounding))),
+            batched("max_iterations", options.max_iterations),
         )
-        matrix = batched("A", A, 2), batched("weights", weights, 1)
-        working_bytes = 8 * p * (8 * q + 12 * p)
-        return solve_batch(
-            solver, matrix, problem, working_bytes=working_bytes, traced=precision.traced
-        )
+        matrix = batched("A", A, "pq"), batched("weights", weights, "q", 1)
+        size = 8 * p * (8 * q + 12 * p)
+        found = solve_batch(solver, matrix, problem, working_bytes=size, traced=precision.traced)
+    return Solution(*padding.remove(found.x, found.dual), *found[2:])
 
 
 # The rule is outside the float64 scope, so that tangents keep the caller's dtype.

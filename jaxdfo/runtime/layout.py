@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxdfo.runtime import checks
 from jaxdfo.runtime.precision import is_traced, real_array
 
 
@@ -78,6 +79,14 @@ class Layout(NamedTuple):
         vector = library.concatenate(vectors)
         return vector.astype(float) if library is np else vector
 
+    def radii(self, radius: Any) -> Any:
+        """One for each variable, from a number, a flat array or a tree like x0."""
+        is_flat = getattr(radius, "shape", None) in ((), (self.size,))
+        flat = radius if is_flat else self.flatten(radius, "radius", math.nan)
+        if is_traced(flat):
+            return jnp.broadcast_to(flat, self.size)
+        return per_variable("radius", flat, self.size)
+
     def flatten_rows(self, xs: Any, name: str) -> np.ndarray:
         """Shape (k, n), from one x or from a tree whose leaves have a leading axis of k."""
         try:
@@ -126,3 +135,13 @@ def _is_list_of_numbers(node: Any) -> bool:
 def _flatten(name: str, x: Any) -> tuple[list[Any], Any]:
     leaves, tree = jax.tree.flatten(x, lambda node: _is_list_of_numbers(node) and len(node) > 0)
     return [real_array(name, leaf) for leaf in leaves], tree
+
+
+def per_variable(name: str, value: Any, n: int) -> np.ndarray:
+    """n positive numbers, from one or from n."""
+    array = np.asarray(real_array(name, value), float)
+    if array.shape not in ((), (n,)):
+        raise ValueError(f"{name} has shape {array.shape}: give a number, or {n} of them")
+    for extreme in (array.min(initial=1), array.max(initial=1)):
+        checks.positive(name, extreme)
+    return np.broadcast_to(array, (n,))

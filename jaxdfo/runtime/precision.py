@@ -83,11 +83,15 @@ class Precision(NamedTuple):
         narrow = self.traced and self.jax_dtype != np.float64
         return np.dtype(np.float32 if narrow else np.float64)
 
+    @property
+    def library(self) -> Any:
+        return jnp if self.traced else np
+
     def scope(self) -> contextlib.AbstractContextManager[None]:
         return kernel_rules() if self.traced else float64()
 
     def cast(self, array: Any) -> Any:
-        return jnp.asarray(array, self.dtype) if self.traced else np.asarray(array, self.dtype)
+        return self.library.asarray(array, self.dtype)
 
     def restore(self, results: T) -> T:
         """The results, as the kind of array that the caller gave. Call it outside `scope`."""

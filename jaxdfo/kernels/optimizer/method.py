@@ -49,8 +49,9 @@ class Pending(NamedTuple):
     points: Array  # (slots, n)
     mask: Array
 
-    def holds(self, point: Array) -> Array:
-        return (self.mask & (self.points == point).all(axis=1)).any()
+    def holds(self, points: Array) -> Array:
+        """This point, or any of these rows."""
+        return (self.mask & (self.points == points[..., None, :]).all(axis=-1)).any()
 
 
 class Report(NamedTuple):

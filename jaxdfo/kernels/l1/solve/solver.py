@@ -196,7 +196,8 @@ class L1Solver:
             checked = checked._replace(residual=peak(problem.b - reduction.A @ x))
         valid = self._valid(reduction, problem)
         # The exact form drops dependent rows, so a contradiction among them shows only here.
-        dropped = jnp.sum(reduction.removed) > reduction.free_rank
+        empty = jnp.all(reduction.A == 0, axis=1) & (problem.b == 0)
+        dropped = jnp.sum(reduction.removed) > reduction.free_rank + jnp.sum(empty)
         infeasible = state.infeasible | (dropped & ~checked.feasible)
         status = jnp.select(
             [

@@ -53,8 +53,8 @@ class Auto:
     def propose(
         self, memory: AutoMemory, settings: Settings, pending: Pending
     ) -> tuple[AutoMemory, Array, Array]:
-        trial_out = memory.trial.active & probes.is_pending(memory.trial.point[None], pending)
-        probes_out = probes.is_pending(memory.probes.points, pending)
+        trial_out = memory.trial.active & pending.holds(memory.trial.point)
+        probes_out = pending.holds(memory.probes.points)
         probing = memory.probes.waiting.any()
         trial_back = memory.trial.active & ~trial_out
         region = after_trial(

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxdfo.kernels.linalg import add_diagonal, norm, or_one
 from jaxdfo.kernels.optimizer.auto.outlook import Outlook, room
-from jaxdfo.kernels.optimizer.method import Pending, Settings, representable
+from jaxdfo.kernels.optimizer.method import Settings, representable
 
 # In deviations of the noise: the rise that a probe aims at, a fall that counts, and the range in
 # which a rise is clear of the noise, yet too small for a kink to matter.
@@ -144,11 +144,6 @@ def record(probes: Probes, point: Array, value: Array, scales: Array) -> Probes:
     return probes._replace(
         waiting=(probes.waiting & ~hit) | other_side, rises=jnp.where(hit, rise, probes.rises)
     )
-
-
-def is_pending(points: Array, pending: Pending) -> Array:
-    """Whether any of these rows has been handed out and has not come back."""
-    return jnp.any(jnp.all(points[:, None] == pending.points, axis=-1) & pending.mask)
 
 
 def _extremes(probes: Probes) -> tuple[Array, Array]:
