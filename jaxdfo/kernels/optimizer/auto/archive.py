@@ -5,8 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-# Points nearer than this share of the trust radius tell little more than the centre does.
-_CROWDED = 1e-3
+from jaxdfo.kernels.optimizer.auto.tuning import Tuning
 
 
 class Archive(NamedTuple):
@@ -33,12 +32,14 @@ def enlarged(archive: Archive, slots: int) -> Archive:
     return Archive(*(jnp.concatenate(parts) for parts in zip(archive, extra, strict=True)))
 
 
-def insert(archive: Archive, point: Array, value: Array, radii: Array, noise: Array) -> Archive:
+def insert(
+    archive: Archive, point: Array, value: Array, radii: Array, noise: Array, tuning: Tuning
+) -> Archive:
     """Add a finite evaluation, in an empty slot or in place of the least useful one."""
     center, lowest = archive.best
     center = jnp.where(value < lowest, point, center)
     distances = jnp.linalg.norm((archive.points - center) / radii, axis=1)
-    useless = jnp.maximum(distances, _CROWDED / jnp.maximum(distances, _CROWDED**4))
+    useless = jnp.maximum(distances, tuning.crowded / jnp.maximum(distances, tuning.crowded**4))
     # Values that differ only by noise must not push out those that give the model its shape.
     level = archive.values <= lowest + 10 * noise
     useless = jnp.where(2 * level.sum() > len(level), level * distances, useless)

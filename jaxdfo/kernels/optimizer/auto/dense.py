@@ -7,19 +7,19 @@ tends to bend in new ways along the directions in which it already bends most.
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdfo.kernels.optimizer.auto.tuning import Tuning
+
 # The kernel (r, p) is (sᵀMs · tᵀMt)ʳ (sᵀMt)ᵖ. Those with r > 0 fit functions of a quadratic.
 _CURVED = ((0, 2), (0, 3), (0, 4), (0, 5), (0, 6), (1, 1), (2, 0))
 _PLAIN = ((1, 1), (2, 0))
 CLASS_DEGREES = tuple(2 * r + p for r, p in _CURVED + _PLAIN)
-# The Hessian's eigenvalues are raised by this share of the largest, so no direction is lost.
-_FLATTEST = 1e-4
 
 
-def hessian_metric(hessian: Array) -> Array:
+def hessian_metric(hessian: Array, tuning: Tuning) -> Array:
     """The Hessian with its eigenvalues made positive, and their mean 1."""
     curvatures, axes = jnp.linalg.eigh(hessian)
     sizes = jnp.abs(curvatures)
-    sizes = jnp.where(sizes.max() > 0, sizes / sizes.max(), 0) + _FLATTEST
+    sizes = jnp.where(sizes.max() > 0, sizes / sizes.max(), 0) + tuning.flattest
     return (axes * (sizes / sizes.mean())) @ axes.T
 
 

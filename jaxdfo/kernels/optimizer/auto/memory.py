@@ -10,20 +10,13 @@ from jaxdfo.kernels.optimizer.auto.archive import Archive, empty_archive, insert
 from jaxdfo.kernels.optimizer.auto.outlook import Frame, Outlook, no_outlook, survey
 from jaxdfo.kernels.optimizer.auto.probes import Probes, no_probes, record
 from jaxdfo.kernels.optimizer.auto.region import Region, TrialStep, first_region, no_trial, walls
+from jaxdfo.kernels.optimizer.auto.tuning import Tuning
 from jaxdfo.kernels.optimizer.auto.weights import Weights, first_weights
 from jaxdfo.kernels.optimizer.method import Settings
 
-# Learning doubles the time of a fit, so it waits for one new value per this many variables.
-_LEARNING_PACE = 20
-# Rounds of learning on the initial points.
-_FIRST_FITS = 3
-# A fall of this share of the local depth is no progress. It ends the crawl to a singular minimum.
-_SLIGHT = 1e-13
-# The first step may move several variables by their radius.
-_FIRST_RADIUS = 1.5
-
 
 class AutoMemory(NamedTuple):
+    tuning: Tuning
     archive: Archive
     frame: Frame
     sensitive: Array  # the variables that the function is known to depend on
@@ -43,17 +36,18 @@ class AutoMemory(NamedTuple):
     companions: Array  # points that have gone out beside the trial
 
 
-def empty_memory(settings: Settings, slots: int) -> AutoMemory:
+def empty_memory(settings: Settings, slots: int, tuning: Tuning) -> AutoMemory:
     x0, zero = settings.x0, jnp.int32(0)
     never = jnp.full((), jnp.inf, x0.dtype)
     return AutoMemory(
+        tuning,
         empty_archive(x0, slots),
         Frame(settings.radius, jnp.ones((), x0.dtype)),
         jnp.zeros(len(x0), bool),
-        first_weights(len(x0), settings.has_sparsity, x0.dtype),
+        first_weights(len(x0), settings.has_sparsity, x0.dtype, tuning),
         no_outlook(x0, settings.radius),
         jnp.zeros((len(x0), len(x0)), x0.dtype),
-        first_region(x0, _FIRST_RADIUS),
+        first_region(x0, tuning.first_radius),
         no_trial(x0),
         no_probes(x0),
         jnp.zeros((), x0.dtype),
@@ -83,9 +77,13 @@ def _depth(memory: AutoMemory, settings: Settings) -> Array:
 
 def remember(memory: AutoMemory, settings: Settings, point: Array, value: Array) -> AutoMemory:
     scales, noise = memory.frame.scales, noise_level(memory, settings)
-    progress = value < memory.milestone - jnp.maximum(noise, _SLIGHT * _depth(memory, settings))
+    progress = value < memory.milestone - jnp.maximum(
+        noise, memory.tuning.slight * _depth(memory, settings)
+    )
     return memory._replace(
-        archive=insert(memory.archive, point, value, scales * memory.region.radius, noise),
+        archive=insert(
+            memory.archive, point, value, scales * memory.region.radius, noise, memory.tuning
+        ),
         trial=memory.trial._replace(lowest=jnp.minimum(memory.trial.lowest, value)),
         probes=record(memory.probes, point, value, scales),
         milestone=jnp.where(progress, value, memory.milestone),
@@ -97,11 +95,13 @@ def remember(memory: AutoMemory, settings: Settings, point: Array, value: Array)
 
 def _calibration(memory: AutoMemory, settings: Settings) -> tuple[Frame, Array]:
     """Units from the first points, which lie along the axes, and the variables that mattered."""
-    variation = scaling.axis_variation(memory.archive, settings.x0, settings.radius)
+    variation = scaling.axis_variation(memory.archive, settings.x0, settings.radius, memory.tuning)
     variation = jnp.where(variation > 10 * noise_level(memory, settings), variation, 0)
     rises = memory.archive.values - memory.archive.best[1]
     unit = jnp.where(variation.max() > 0, scaling.typical(variation), scaling.typical(rises))
-    return Frame(scaling.first_scales(variation, settings.x0, settings.radius), unit), variation > 0
+    return Frame(
+        scaling.first_scales(variation, settings.x0, settings.radius, memory.tuning), unit
+    ), variation > 0
 
 
 def refitted(memory: AutoMemory, settings: Settings, wanted: Array) -> AutoMemory:
@@ -110,8 +110,8 @@ def refitted(memory: AutoMemory, settings: Settings, wanted: Array) -> AutoMemor
     frame, sensitive = lax.cond(
         first, lambda: _calibration(memory, settings), lambda: (memory.frame, memory.sensitive)
     )
-    relearn = first | (memory.unlearned * _LEARNING_PACE >= len(settings.x0))
-    change = scaling.drift(memory.outlook.hessian, sensitive) * wanted
+    relearn = first | (memory.unlearned * memory.tuning.learning_pace >= len(settings.x0))
+    change = scaling.drift(memory.outlook.hessian, sensitive, memory.tuning) * wanted
     frame = frame._replace(scales=scaling.rescaled(frame.scales, settings.radius, change))
 
     def again(_: Array, latest: tuple[Outlook, Weights]) -> tuple[Outlook, Weights]:
@@ -123,11 +123,12 @@ def refitted(memory: AutoMemory, settings: Settings, wanted: Array) -> AutoMemor
             settings,
             radius=memory.region.radius,
             noise=jnp.maximum(settings.noise, memory.roughness),
-            walls=walls(memory.region),
+            walls=walls(memory.region, memory.tuning),
             relearn=relearn,
+            tuning=memory.tuning,
         )
 
-    rounds = jnp.where(first, _FIRST_FITS, wanted)
+    rounds = jnp.where(first, memory.tuning.first_fits, wanted)
     outlook, weights = lax.fori_loop(0, rounds, again, (memory.outlook, memory.weights))
     spaced = outlook.nearest > jnp.cbrt(settings.epsilon) * travelled(memory, settings)
     curvature = outlook.hessian / outlook.scales / outlook.scales[:, None]

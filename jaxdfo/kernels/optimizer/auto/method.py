@@ -16,28 +16,25 @@ from jaxdfo.kernels.optimizer.auto.memory import (
 )
 from jaxdfo.kernels.optimizer.auto.region import Region, TrialStep, after_trial, first_region
 from jaxdfo.kernels.optimizer.auto.stopping import Assessment, is_noisy, judge, shortest_step
+from jaxdfo.kernels.optimizer.auto.tuning import Tuning
 from jaxdfo.kernels.optimizer.auto.weights import first_weights
 from jaxdfo.kernels.optimizer.method import Pending, Report, RunStatus, Settings
-
-# After this many poor steps in a row, one point goes where the gradient is least certain.
-_POOR_RUN = 3
-_RESTART_RADIUS = 0.1
-# A pair interacts if its Hessian entry is above this share of its two diagonal entries' mean.
-_INTERACTION = 0.01
-# From this many variables on, starting with a small archive repays compiling twice.
-_LARGE = 40
 
 
 @dataclasses.dataclass(frozen=True)
 class Auto:
     """A trust-region method on a sparse polynomial whose pattern is learned from the values."""
 
+    tuning: Tuning = dataclasses.field(default_factory=Tuning)
+
     def default_radius(self, x0: Array, lower: Array, upper: Array) -> Array:
         return scaling.default_radius(x0, lower, upper)
 
     def start(self, settings: Settings) -> AutoMemory:
         n = len(settings.x0)
-        return empty_memory(settings, archive.capacity(n) if n < _LARGE else 5 * n)
+        return empty_memory(
+            settings, archive.capacity(n) if n < self.tuning.large else 5 * n, self.tuning
+        )
 
     def with_room(self, memory: AutoMemory, evaluations: int) -> AutoMemory:
         slots, n = memory.archive.points.shape
@@ -58,7 +55,7 @@ class Auto:
         probing = memory.probes.waiting.any()
         trial_back = memory.trial.active & ~trial_out
         region = after_trial(
-            memory.region, memory.trial, noise_level(memory, settings), memory.archive
+            memory.region, memory.trial, noise_level(memory, settings), memory.archive, self.tuning
         )
         memory = memory._replace(
             region=select(trial_back, region, memory.region),
@@ -83,7 +80,7 @@ class Auto:
 
         probe = memory.probes.waiting.any()
         scout = restart | (free & verdict.quiet & unexplored)
-        repair = free & (memory.region.poor_steps >= _POOR_RUN)
+        repair = free & (memory.region.poor_steps >= self.tuning.poor_run)
         step = free & ~(probe | scout | repair)
         next_probe = jnp.argmax(memory.probes.waiting)
         point = lax.switch(
@@ -112,13 +109,13 @@ class Auto:
         outlook = memory.outlook
         entries = jnp.abs(memory.curvature * outlook.scales * outlook.scales[:, None])
         sizes = jnp.sqrt(jnp.diag(entries))
-        sizes = jnp.maximum(sizes, _INTERACTION * sizes.max())
+        sizes = jnp.maximum(sizes, self.tuning.interaction * sizes.max())
         return Report(
             outlook.center,
             outlook.value,
             outlook.gradient / outlook.scales,
             memory.curvature,
-            entries > _INTERACTION * jnp.outer(sizes, sizes),
+            entries > self.tuning.interaction * jnp.outer(sizes, sizes),
         )
 
 
@@ -127,9 +124,11 @@ def _more_probes(
 ) -> tuple[probes.Probes, Region]:
     """A new check or its next round, and a region wide enough to act on what it finds."""
     noise, shortest = noise_level(memory, settings), shortest_step(memory, settings)
-    first = probes.first_round(memory.outlook, settings, memory.archive.best[1], shortest, noise)
+    first = probes.first_round(
+        memory.outlook, settings, memory.archive.best[1], shortest, noise, memory.tuning
+    )
     check = first._replace(visits=verdict.visits)
-    check = select(verdict.longer, probes.next_round(memory.probes, noise), check)
+    check = select(verdict.longer, probes.next_round(memory.probes, noise, memory.tuning), check)
     both_ways = verdict.longer | is_noisy(memory, settings)
     radius = jnp.maximum(memory.region.radius, 3 * scaling.typical(check.lengths))
     return probes.placed(check, settings, both_ways), first_region(settings.x0, radius)
@@ -139,8 +138,8 @@ def _restarted(memory: AutoMemory, settings: Settings, roughness: Array) -> Auto
     """With what was learned forgotten, in case that is what held the run back."""
     x0 = settings.x0
     return memory._replace(
-        weights=first_weights(len(x0), settings.has_sparsity, x0.dtype),
-        region=first_region(x0, _RESTART_RADIUS),
+        weights=first_weights(len(x0), settings.has_sparsity, x0.dtype, memory.tuning),
+        region=first_region(x0, memory.tuning.restart_radius),
         probes=probes.no_probes(x0),
         roughness=roughness,
         stall=memory.archive.best[1],

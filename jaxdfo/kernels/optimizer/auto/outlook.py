@@ -10,13 +10,10 @@ from jaxdfo.kernels.optimizer.auto.archive import Archive
 from jaxdfo.kernels.optimizer.auto.dense import hessian_metric
 from jaxdfo.kernels.optimizer.auto.regression import Samples, fit
 from jaxdfo.kernels.optimizer.auto.scaling import quantile
+from jaxdfo.kernels.optimizer.auto.tuning import Tuning
 from jaxdfo.kernels.optimizer.auto.weights import Weights
 from jaxdfo.kernels.optimizer.method import Settings
 from jaxdfo.kernels.optimizer.subproblem import box_step, model_change
-
-# A value this many times further above the best than the nearer ones is a penalty for an
-# invalid point, and would drown the rest.
-_PENALTY = 1e16
 
 
 class Frame(NamedTuple):
@@ -54,10 +51,12 @@ def room(center: Array, scales: Array, settings: Settings) -> tuple[Array, Array
     return (settings.lower - center) / scales, (settings.upper - center) / scales
 
 
-def _samples(archive: Archive, frame: Frame, settings: Settings, noise: Array) -> Samples:
+def _samples(
+    archive: Archive, frame: Frame, settings: Settings, noise: Array, tuning: Tuning
+) -> Samples:
     center, lowest = archive.best
     values = (archive.values - lowest) / frame.unit
-    used = values / _PENALTY < quantile(values, (values > 0) & jnp.isfinite(values), 0.25)
+    used = values / tuning.penalty < quantile(values, (values > 0) & jnp.isfinite(values), 0.25)
     offsets = jnp.where(used[:, None], (archive.points - center) / frame.scales, 0)
     order = jnp.argsort(jnp.where(used, jnp.sum(offsets**2, axis=1), jnp.inf))
     deviations = jnp.maximum(noise, settings.epsilon * jnp.abs(archive.values)) / frame.unit
@@ -77,14 +76,15 @@ def survey(
     noise: Array,
     walls: Array,
     relearn: Array,
+    tuning: Tuning,
 ) -> tuple[Outlook, Weights]:
     """Fit a model and minimise it within `radius`, moving no variable the way of its `walls`."""
     center, lowest = archive.best
-    samples = _samples(archive, frame, settings, noise)
+    samples = _samples(archive, frame, settings, noise, tuning)
     excluded = settings.has_sparsity & ~settings.sparsity & ~jnp.eye(len(center), dtype=bool)
     ratios = frame.scales / previous.scales
-    metric = hessian_metric(previous.hessian * ratios * ratios[:, None])
-    model = fit(samples, weights, excluded, metric, relearn)
+    metric = hessian_metric(previous.hessian * ratios * ratios[:, None], tuning)
+    model = fit(samples, weights, excluded, metric, relearn, tuning)
 
     lower, upper = room(center, frame.scales, settings)
     gradient, hessian = model.gradient, model.hessian

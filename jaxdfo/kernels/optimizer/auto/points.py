@@ -8,11 +8,6 @@ from jaxdfo.kernels.optimizer.auto.outlook import Outlook, room
 from jaxdfo.kernels.optimizer.auto.stopping import shortest_step
 from jaxdfo.kernels.optimizer.method import Settings, move, scattered
 
-# Points beside a step lie this share of its length from its end.
-_SPREAD = 0.25
-# The first of them goes this much further along it.
-_LEAP = 2.0
-
 
 def point_at(offset: Array, outlook: Outlook, settings: Settings) -> Array:
     """An offset that reaches a bound lands on it exactly."""
@@ -42,12 +37,12 @@ def informative(memory: AutoMemory, settings: Settings, repair: Array) -> Array:
     sign, wider = (1 - 2 * (lap % 2)).astype(radius.dtype), 1 + (lap // 2).astype(radius.dtype) / 2
     length = jnp.maximum(jnp.linalg.norm(outlook.step), radius / 100)
     length = jnp.maximum(length, 10 * shortest_step(memory, settings))
-    shift = direction * jnp.where(repair, radius, sign * wider * _SPREAD * length)
+    shift = direction * jnp.where(repair, radius, sign * wider * memory.tuning.spread * length)
     start = jnp.where(repair, 0, outlook.step)
 
     # A coordinate that a bound would cut short goes the other way.
     lower, upper = room(outlook.center, outlook.scales, settings)
     ahead, back = jnp.clip(start + shift, lower, upper), jnp.clip(start - shift, lower, upper)
     beside = jnp.where(2 * jnp.abs(ahead - start) >= jnp.abs(back - start), ahead, back)
-    along = outlook.step * (_LEAP * wider) ** sign
+    along = outlook.step * (memory.tuning.leap * wider) ** sign
     return point_at(jnp.where(repair | (place > 0), beside, along), outlook, settings)

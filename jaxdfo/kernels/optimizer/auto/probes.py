@@ -12,19 +12,8 @@ from jax import Array
 
 from jaxdfo.kernels.linalg import add_diagonal, norm, or_one
 from jaxdfo.kernels.optimizer.auto.outlook import Outlook, room
+from jaxdfo.kernels.optimizer.auto.tuning import Tuning
 from jaxdfo.kernels.optimizer.method import Settings, representable
-
-# In deviations of the noise: the rise that a probe aims at, a fall that counts, and the range in
-# which a rise is clear of the noise, yet too small for a kink to matter.
-_SIGNAL = 40.0
-_FALL = 5.0
-_RESOLVED = (12.0, 3e3)
-_STRIDE = 10.0
-# From one round to the next, a rise grows 100 times at a smooth minimum, or more at a flat one.
-# It grows 10 times at a kink, 3 times at a cusp, and without limit at a cliff.
-_SMOOTH_GROWTH = (30.0, 1e9)
-_KINK_GROWTH = (2.5, 14.0)
-_KINKED_ROUNDS = 3
 
 
 class Probes(NamedTuple):
@@ -69,7 +58,12 @@ def no_probes(x0: Array) -> Probes:
 
 
 def first_round(
-    outlook: Outlook, settings: Settings, value: Array, shortest: Array, noise: Array
+    outlook: Outlook,
+    settings: Settings,
+    value: Array,
+    shortest: Array,
+    noise: Array,
+    tuning: Tuning,
 ) -> Probes:
     """Not yet placed. A variable on a bound is an axis of its own, which points into the box."""
     lower, upper = room(outlook.center, outlook.scales, settings)
@@ -83,12 +77,14 @@ def first_round(
 
     curvatures = jnp.abs(jnp.sum(axes @ outlook.hessian * axes, axis=1))
     slopes = jnp.where(held, jnp.abs(axes @ outlook.gradient), 0)
-    lengths = jnp.minimum(jnp.sqrt(2 * _SIGNAL * noise / curvatures), _SIGNAL * noise / slopes)
+    lengths = jnp.minimum(
+        jnp.sqrt(2 * tuning.signal * noise / curvatures), tuning.signal * noise / slopes
+    )
     # Values with few digits look flat close up, so a low curvature alone earns no long probe.
     local = jnp.where(noise > settings.epsilon * jnp.abs(value), 1, settings.epsilon**0.25)
     lengths = jnp.where((curvatures == 0) & (slopes == 0), 1, jnp.minimum(lengths, local))
     lengths = jnp.where(jnp.isnan(lengths), 0, lengths)
-    lengths = jnp.minimum(jnp.maximum(lengths, _STRIDE * shortest), 1)
+    lengths = jnp.minimum(jnp.maximum(lengths, tuning.stride * shortest), 1)
     longest = 1 / jnp.linalg.norm(axes * jnp.minimum(outlook.scales / settings.radius, 1), axis=1)
     return no_probes(outlook.center)._replace(
         value=value,
@@ -100,17 +96,17 @@ def first_round(
     )
 
 
-def next_round(probes: Probes, noise: Array) -> Probes:
+def next_round(probes: Probes, noise: Array, tuning: Tuning) -> Probes:
     """Not yet placed: longer probes along the axes that have not passed."""
-    done = passed(probes, noise)
+    done = passed(probes, noise, tuning)
     return probes._replace(
         lengths=jnp.where(
-            done, probes.lengths, jnp.minimum(_STRIDE * probes.lengths, probes.longest)
+            done, probes.lengths, jnp.minimum(tuning.stride * probes.lengths, probes.longest)
         ),
         expected=jnp.full_like(probes.expected, jnp.nan),
         passed=done,
         earlier=_extremes(probes)[1],
-        kinks=_kinks(probes, noise),
+        kinks=_kinks(probes, noise, tuning),
         roughness=jnp.where(probes.roughness > 0, probes.roughness, largest_change(probes)),
     )
 
@@ -162,29 +158,32 @@ def _grew(rises: Array, earlier: Array, growth: tuple[float, float]) -> Array:
     return (rises > growth[0] * earlier) & (rises < growth[1] * earlier)
 
 
-def _kinks(probes: Probes, noise: Array) -> Array:
+def _kinks(probes: Probes, noise: Array, tuning: Tuning) -> Array:
     low, high = _extremes(probes)
-    linear = _grew(high, probes.earlier, _KINK_GROWTH)
-    return jnp.where(linear & (low >= 0) & (high > _RESOLVED[1] * noise), probes.kinks + 1, 0)
+    linear = _grew(high, probes.earlier, tuning.kink_growth)
+    return jnp.where(linear & (low >= 0) & (high > tuning.resolved[1] * noise), probes.kinks + 1, 0)
 
 
-def passed(probes: Probes, noise: Array) -> Array:
+def passed(probes: Probes, noise: Array, tuning: Tuning) -> Array:
     """(n,): whether the function has a smooth minimum, or a bound, at the anchor."""
     low, high = _extremes(probes)
-    no_fall = jnp.isfinite(low) & (low >= -_FALL * noise)
+    no_fall = jnp.isfinite(low) & (low >= -tuning.fall * noise)
     two_sided = jnp.isfinite(probes.rises.reshape(2, -1)).all(axis=0)
-    clear = high >= _RESOLVED[0] * noise
-    small = high <= _RESOLVED[1] * noise
-    curved = _grew(high, probes.earlier, _SMOOTH_GROWTH)
-    level = (low <= _FALL * noise) & (probes.lengths >= probes.longest)
+    clear = high >= tuning.resolved[0] * noise
+    small = high <= tuning.resolved[1] * noise
+    curved = _grew(high, probes.earlier, tuning.smooth_growth)
+    level = (low <= tuning.fall * noise) & (probes.lengths >= probes.longest)
     bracketed = two_sided & ((clear & (high > 0) & (small | curved)) | level)
     pressed = probes.held & clear & (high > 0)
     return probes.passed | (no_fall & (_foreseen(high, probes.expected) | bracketed | pressed))
 
 
-def have_failed(probes: Probes, noise: Array) -> Array:
+def have_failed(probes: Probes, noise: Array, tuning: Tuning) -> Array:
     """Whether longer probes could no longer pass."""
     return jnp.any(
-        ~passed(probes, noise)
-        & ((probes.lengths >= probes.longest) | (_kinks(probes, noise) >= _KINKED_ROUNDS))
+        ~passed(probes, noise, tuning)
+        & (
+            (probes.lengths >= probes.longest)
+            | (_kinks(probes, noise, tuning) >= tuning.kinked_rounds)
+        )
     )

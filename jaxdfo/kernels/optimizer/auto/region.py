@@ -7,21 +7,7 @@ from jax import Array
 
 from jaxdfo.kernels.linalg import norm, or_one
 from jaxdfo.kernels.optimizer.auto.archive import Archive
-
-# A step is poor or good by the share of its promised decrease that came true.
-_POOR = 0.1
-_GOOD = 0.7
-_GROW = 2.0
-# The radius falls slowly, because a poor step has mostly taught the model what it lacked.
-_SHRINK = 0.65
-_KEEP = 0.75
-# A rise of this many times the promised decrease shows that the radius is far too long.
-_AWFUL = 30.0
-_COLLAPSE = 0.3
-# Differences within this many deviations of the noise say nothing about the model.
-_BLUR = 3.0
-# The share of the largest blame at which a variable is held back.
-_ACCUSED = 0.8
+from jaxdfo.kernels.optimizer.auto.tuning import Tuning
 
 
 class TrialStep(NamedTuple):
@@ -53,28 +39,30 @@ def first_region(x0: Array, radius: Array | float) -> Region:
     )
 
 
-def walls(region: Region) -> Array:
+def walls(region: Region, tuning: Tuning) -> Array:
     """For each variable, the sign of the moves that the next step must avoid, or zero."""
-    most_blamed = jnp.abs(region.blame) >= _ACCUSED * jnp.abs(region.blame).max()
+    most_blamed = jnp.abs(region.blame) >= tuning.accused * jnp.abs(region.blame).max()
     return jnp.sign(region.blame) * (most_blamed & region.blocked)
 
 
-def after_trial(region: Region, trial: TrialStep, noise: Array, archive: Archive) -> Region:
+def after_trial(
+    region: Region, trial: TrialStep, noise: Array, archive: Archive, tuning: Tuning
+) -> Region:
     length, radius = norm(trial.step), region.radius
     achieved = trial.base - trial.lowest
     failed = jnp.isinf(trial.lowest)
-    awful = achieved < -_AWFUL * trial.decrease - _BLUR * noise
-    poor = achieved < _POOR * trial.decrease - _BLUR * noise
-    good = achieved > _GOOD * trial.decrease - _BLUR * noise
+    awful = achieved < -tuning.awful * trial.decrease - tuning.blur * noise
+    poor = achieved < tuning.poor * trial.decrease - tuning.blur * noise
+    good = achieved > tuning.good * trial.decrease - tuning.blur * noise
     radius = jnp.select(
         [failed, awful, poor, good],
         [
-            _SHRINK * length,
-            _COLLAPSE * radius,
-            _SHRINK * radius,
-            jnp.maximum(_KEEP * radius, _GROW * length),
+            tuning.shrink * length,
+            tuning.collapse * radius,
+            tuning.shrink * radius,
+            jnp.maximum(tuning.keep * radius, tuning.grow * length),
         ],
-        jnp.maximum(_KEEP * radius, length),
+        jnp.maximum(tuning.keep * radius, length),
     )
 
     # A failure is blamed on the variables that went where no finite value has been seen.

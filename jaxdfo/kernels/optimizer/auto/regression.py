@@ -19,6 +19,7 @@ from jaxdfo.kernels.optimizer.auto.terms import (
     monomials,
     quadratic_part,
 )
+from jaxdfo.kernels.optimizer.auto.tuning import Tuning
 from jaxdfo.kernels.optimizer.auto.weights import (
     DEGREES,
     DENSE,
@@ -32,10 +33,6 @@ from jaxdfo.kernels.optimizer.auto.weights import (
     widened,
 )
 
-# The gradient's prior deviation, in steepest slopes seen. It matters only where no sample tells.
-_FREE_SLOPE = 1e3
-_JITTER = 1e-13
-_JITTER_RETRIES = 5
 # Repeats treat a variable further than this many radii from the others as being that far.
 _WIDEST_SPREAD = 10.0
 
@@ -75,7 +72,9 @@ class _Design(NamedTuple):
     misfits: Array  # (2, samples): variances
 
 
-def _design(samples: Samples, weights: Weights, excluded: Array, metric: Array) -> _Design:
+def _design(
+    samples: Samples, weights: Weights, excluded: Array, metric: Array, tuning: Tuning
+) -> _Design:
     dtype = samples.values.dtype
     distances = jnp.linalg.norm(samples.offsets, axis=1)
     length = or_one(distances.max())
@@ -97,7 +96,7 @@ def _design(samples: Samples, weights: Weights, excluded: Array, metric: Array) 
     shapes = jnp.stack([10 * logs, 4 * logs + 2 * jnp.log(jnp.abs(samples.values))])
     misfits = jnp.minimum(weights.classes[MISFIT, None] + shapes - top, 40)
 
-    terms, strengths, forms = choose_terms(strength(weights, excluded), metric)
+    terms, strengths, forms = choose_terms(strength(weights, excluded), metric, tuning)
     deviations = jnp.exp((levels[terms.kinds] + strengths + own_factors(weights, terms)) / 2)
     sums = repeats.expand_repeats(center / reach, length / reach)
     sizes = jnp.exp(levels[REPEATS] / 2)[jnp.array(repeats.CLASSES, jnp.int32)]
@@ -115,7 +114,7 @@ def _design(samples: Samples, weights: Weights, excluded: Array, metric: Array) 
     )
 
 
-def _whitener(covariance: Array, noise: Array, used: Array) -> Array:
+def _whitener(covariance: Array, noise: Array, used: Array, tuning: Tuning) -> Array:
     """W with WᵀW = (covariance + diag(noise))⁻¹ on the used samples.
 
     Its diagonal spans many orders of magnitude, so the matrix is scaled to a unit diagonal. If
@@ -127,23 +126,28 @@ def _whitener(covariance: Array, noise: Array, used: Array) -> Array:
     identity = jnp.eye(len(used), dtype=bool)
 
     def attempt(search: tuple[Array, Array]) -> tuple[Array, Array]:
-        jitter = jnp.maximum(_JITTER, 30 * info.eps) * 30 ** search[1].astype(info.dtype)
+        jitter = jnp.maximum(tuning.jitter, 30 * info.eps) * 30 ** search[1].astype(info.dtype)
         matrix = jnp.where(identity, 1 + jitter, covariance * scales * scales[:, None])
         return inverse_cholesky(matrix.astype(info.dtype)), search[1] + 1
 
     def failed(search: tuple[Array, Array]) -> Array:
-        return jnp.isnan(search[0][-1, -1]) & (search[1] <= _JITTER_RETRIES)
+        return jnp.isnan(search[0][-1, -1]) & (search[1] <= tuning.jitter_retries)
 
     start = jnp.full_like(covariance, jnp.nan), jnp.int32(0)
     return lax.while_loop(failed, attempt, start)[0] * scales
 
 
 def fit(
-    samples: Samples, weights: Weights, excluded: Array, metric: Array, relearn: Array
+    samples: Samples,
+    weights: Weights,
+    excluded: Array,
+    metric: Array,
+    relearn: Array,
+    tuning: Tuning,
 ) -> Posterior:
     """The posterior mean under these weights, and if `relearn`, better weights for next time."""
-    weights = widened(weights, jnp.linalg.norm(samples.offsets, axis=1).max())
-    design = _design(samples, weights, excluded, metric)
+    weights = widened(weights, jnp.linalg.norm(samples.offsets, axis=1).max(), tuning)
+    design = _design(samples, weights, excluded, metric, tuning)
     points, values = design.points, samples.values / design.height
     count, n = points.shape
     kernel_weights = jnp.exp(design.levels[DENSE])
@@ -151,11 +155,11 @@ def fit(
     for k, kernel in enumerate(dense.kernels(metric, points)):
         covariance += kernel_weights[k] * kernel
     noise = design.misfits.sum(0) + (samples.noise / design.height) ** 2
-    whitener = _whitener(covariance, noise, samples.used)
+    whitener = _whitener(covariance, noise, samples.used, tuning)
 
     # Least squares for the constant and the gradient. The heaviest rows come first, as QR needs.
     steepest = jnp.max(jnp.abs(values) / or_one(jnp.linalg.norm(points, axis=1)))
-    loose = jnp.eye(n, n + 1, 1, dtype=values.dtype) / (_FREE_SLOPE * or_one(steepest))
+    loose = jnp.eye(n, n + 1, 1, dtype=values.dtype) / (tuning.free_slope * or_one(steepest))
     affine = whitener @ jnp.column_stack([jnp.ones_like(values), points])
     basis, triangle = jnp.linalg.qr(jnp.concatenate([affine, loose]))
     basis, identity = basis[:count], jnp.eye(n + 1, dtype=values.dtype)
@@ -168,7 +172,7 @@ def fit(
     def learned() -> Weights:
         residual = whitener - basis @ (basis.T @ whitener)
         evidence = _evidence(design, metric, residual, multipliers, amounts)
-        return learn(weights, design.terms, excluded, *evidence, design.levels)
+        return learn(weights, design.terms, excluded, *evidence, design.levels, tuning)
 
     split = len(design.deviations)
     coefficients = amounts[:split] * design.deviations, amounts[split:] @ design.repeats.mixing

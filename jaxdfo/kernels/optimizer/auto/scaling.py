@@ -4,20 +4,12 @@ A variable keeps the radius that it was given unless the function is far more, o
 sensitive to it than to the others.
 """
 
-import math
-
 import jax.numpy as jnp
 from jax import Array
 
 from jaxdfo.kernels.linalg import or_one
 from jaxdfo.kernels.optimizer.auto.archive import Archive
-
-# Sensitivities within this factor of the median's are left alone: they change as the run moves.
-_TOLERATED = math.log(100)
-# The share of a remaining imbalance that each model corrects.
-_RATE = 0.1
-# One side of x0 has a cliff if the function changes this many times more than on the other.
-_CLIFF = 1e8
+from jaxdfo.kernels.optimizer.auto.tuning import Tuning
 
 
 def default_radius(x0: Array, lower: Array, upper: Array) -> Array:
@@ -26,7 +18,7 @@ def default_radius(x0: Array, lower: Array, upper: Array) -> Array:
     return jnp.where(upper > lower, jnp.minimum(radius, upper / 2 - lower / 2), radius)
 
 
-def axis_variation(archive: Archive, x0: Array, radius: Array) -> Array:
+def axis_variation(archive: Archive, x0: Array, radius: Array, tuning: Tuning) -> Array:
     """How much the function changes over one radius of each variable; zero where none is seen."""
     offsets = jnp.abs(archive.points - x0) / radius
     distances = offsets.max(axis=1)
@@ -39,7 +31,9 @@ def axis_variation(archive: Archive, x0: Array, radius: Array) -> Array:
         jnp.where(on_axis & (changes > 0)[:, None], changes[:, None], jnp.inf), axis=0
     )
     # A cliff on one side only says nothing about the variable's size.
-    return jnp.where(largest > _CLIFF * smallest, jnp.minimum(largest, typical(largest)), largest)
+    return jnp.where(
+        largest > tuning.cliff * smallest, jnp.minimum(largest, typical(largest)), largest
+    )
 
 
 def quantile(values: Array, counted: Array, share: float) -> Array:
@@ -55,10 +49,10 @@ def typical(sizes: Array) -> Array:
     return jnp.where(counted.any(), quantile(sizes, counted, 0.5), 1)
 
 
-def correction(sensitivity: Array) -> Array:
+def correction(sensitivity: Array, tuning: Tuning) -> Array:
     """The logarithm of the factor on each radius that would balance these curvatures."""
     excess = jnp.log(jnp.where(sensitivity > 0, sensitivity / typical(sensitivity), 1))
-    return (jnp.clip(excess, -_TOLERATED, _TOLERATED) - excess) / 2
+    return (jnp.clip(excess, -tuning.imbalance, tuning.imbalance) - excess) / 2
 
 
 def rescaled(scales: Array, radius: Array, change: Array) -> Array:
@@ -67,12 +61,14 @@ def rescaled(scales: Array, radius: Array, change: Array) -> Array:
     return jnp.clip(scales * jnp.exp(change), radius / limit, radius * limit)
 
 
-def first_scales(variation: Array, x0: Array, radius: Array) -> Array:
+def first_scales(variation: Array, x0: Array, radius: Array, tuning: Tuning) -> Array:
     """A function that explodes within a radius asks for far too short a one: x0 sets a floor."""
     floor = jnp.where(jnp.abs(x0) < radius, jnp.abs(x0) / 10, 0)
-    return jnp.maximum(rescaled(radius, radius, correction(variation)), floor)
+    return jnp.maximum(rescaled(radius, radius, correction(variation, tuning)), floor)
 
 
-def drift(hessian: Array, sensitive: Array) -> Array:
+def drift(hessian: Array, sensitive: Array, tuning: Tuning) -> Array:
     """The small change of scales that one model asks for."""
-    return _RATE * jnp.clip(correction(jnp.abs(jnp.diag(hessian)) * sensitive), -2, 2)
+    return tuning.rescaling * jnp.clip(
+        correction(jnp.abs(jnp.diag(hessian)) * sensitive, tuning), -2, 2
+    )

@@ -11,19 +11,6 @@ from jaxdfo.kernels.optimizer.auto.memory import AutoMemory, noise_level, travel
 from jaxdfo.kernels.optimizer.auto.outlook import room
 from jaxdfo.kernels.optimizer.method import RunStatus, Settings, first_status
 
-# The default for `min_radius`, in radii, or in the distance from x0 if that is less.
-_SHORTEST_STEP = 1e-10
-# A model that averages many values can still gain from a decrease of this share of their noise.
-_BELOW_NOISE = 0.05
-# Evaluations without progress, per variable, after which the steps count as stuck.
-_PATIENCE = 15
-# The same, for making the lowest noisy value one that the model also rates best.
-_NOISY_PATIENCE = 5
-# Under noise each check also sharpens the model, so several must pass without progress.
-_NOISY_CHECKS = 3
-# Unstated noise below this share of the function's first variation is not worth a second run.
-_FAINT = 1e-12
-
 
 class Assessment(NamedTuple):
     quiet: Array  # the steps have nothing more to offer
@@ -38,7 +25,9 @@ def shortest_step(memory: AutoMemory, settings: Settings) -> Array:
     """The user's limit or the default, but never so short that rounding would undo the step."""
     center, scales = memory.outlook.center, memory.frame.scales
     stated = settings.min_radius / settings.radius.max()
-    default = jnp.maximum(_SHORTEST_STEP, settings.epsilon) * travelled(memory, settings)
+    default = jnp.maximum(memory.tuning.shortest_step, settings.epsilon) * travelled(
+        memory, settings
+    )
     spacing = settings.epsilon * jnp.max(jnp.abs(center) / scales)
     return jnp.maximum(jnp.where(jnp.isnan(stated), default, stated), spacing)
 
@@ -60,8 +49,8 @@ def _has_arrived(memory: AutoMemory, settings: Settings, shortest: Array) -> Arr
     outlook, region, noise = memory.outlook, memory.region, noise_level(memory, settings)
     rounding = 2 * settings.epsilon * jnp.abs(outlook.value)
     flattest = jnp.abs(jnp.diag(outlook.hessian)).min() * shortest**2 / 2
-    negligible = jnp.maximum(jnp.maximum(_BELOW_NOISE * noise, rounding), flattest)
-    weary = memory.idle > _NOISY_PATIENCE * len(settings.x0) + 10
+    negligible = jnp.maximum(jnp.maximum(memory.tuning.below_noise * noise, rounding), flattest)
+    weary = memory.idle > memory.tuning.noisy_patience * len(settings.x0) + 10
     decrease, length = jnp.where(weary, outlook.gain, outlook.decrease), norm(outlook.step)
     # A step that the radius or a wall cut short proves nothing by promising little.
     unhindered = ((length < 0.9 * region.radius) | (region.radius >= 1)) & ~region.blocked
@@ -73,14 +62,14 @@ def judge(memory: AutoMemory, settings: Settings) -> Assessment:
     noise, shortest = noise_level(memory, settings), shortest_step(memory, settings)
     checked = check.value - lowest <= jnp.maximum(probes.largest_change(check), 10 * noise)
     least_radius = jnp.maximum(shortest, checked * check.lengths.min() / 10)
-    idle = memory.idle > _PATIENCE * len(settings.x0) + 50
+    idle = memory.idle > memory.tuning.patience * len(settings.x0) + 50
     stuck = (memory.region.radius <= least_radius) | idle | ~memory.outlook.sound
     level = _is_level(memory, settings) & memory.outlook.sound
-    success = probes.passed(check, noise).all() | level
+    success = probes.passed(check, noise, memory.tuning).all() | level
 
     # Probes that had to grow before they passed have measured noise that nobody stated. A run
     # that has since fallen far further was mistaken about it.
-    least = jnp.maximum(100 * noise, _FAINT * memory.frame.unit)
+    least = jnp.maximum(100 * noise, memory.tuning.faint * memory.frame.unit)
     rough = success & ~level & (check.rounds >= 3) & (check.roughness > least)
     outgrown = (memory.roughness > 0) & (lowest < memory.stall - 1e4 * noise)
     again = (~success | rough | outgrown) & (lowest < memory.stall - 100 * noise)
@@ -90,9 +79,9 @@ def judge(memory: AutoMemory, settings: Settings) -> Assessment:
         RunStatus.PRECISION: ~level & ((settings.epsilon > 1e-10) | (memory.roughness > 0) | rough),
         RunStatus.CONVERGED: success,
     }
-    longer = checked & ~success & ~probes.have_failed(check, noise)
+    longer = checked & ~success & ~probes.have_failed(check, noise, memory.tuning)
     visits = jnp.where(success & (check.value - lowest <= 3 * noise), check.visits + 1, 0)
-    unsure = success & is_noisy(memory, settings) & (visits < _NOISY_CHECKS)
+    unsure = success & is_noisy(memory, settings) & (visits < memory.tuning.noisy_checks)
     return Assessment(
         _has_arrived(memory, settings, shortest) | level | stuck,
         longer,

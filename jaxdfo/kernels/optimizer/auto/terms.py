@@ -10,6 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdfo.kernels.optimizer.auto.tuning import Tuning
+
 SINGLES = ((2, 0, 0), (3, 0, 0), (4, 0, 0), (5, 0, 0), (6, 0, 0))
 PAIRS = ((1, 1, 0), (2, 1, 0), (1, 2, 0), (3, 1, 0), (2, 2, 0), (1, 3, 0))
 # Powers of a pair's sum or difference, which stands in the third place.
@@ -20,8 +22,6 @@ KINDS = SINGLES + PAIRS + RIDGES + TRIPLES
 FIRST_TRIPLE = KINDS.index(TRIPLES[0])
 _HIGHEST_POWER = 6
 
-# Pairs with higher terms, and triples, per variable. More follow denser patterns, and cost time.
-_STRONG_PAIRS = 3
 _STRONG_TRIPLES = 2
 
 
@@ -54,7 +54,7 @@ def _pairs(n: int) -> tuple[list[int], list[int]]:
     return [i for i, _ in pairs], [j for _, j in pairs]
 
 
-def choose_terms(strength: Array, hessian: Array) -> tuple[Monomials, Array, Array]:
+def choose_terms(strength: Array, hessian: Array, tuning: Tuning) -> tuple[Monomials, Array, Array]:
     """The monomials to fit, the strength of each, and the linear forms that they are products of.
 
     `strength` is that of each variable and pair: (n, n), symmetric and logarithmic. A triple is
@@ -66,7 +66,7 @@ def choose_terms(strength: Array, hessian: Array) -> tuple[Monomials, Array, Arr
     lists, forms = [of_kinds(SINGLES, every)], jnp.eye(n, dtype=strength.dtype)
     if n > 1:
         first, second = (jnp.array(side, jnp.int32) for side in _pairs(n))
-        top = lax.top_k(strength[first, second], min(_STRONG_PAIRS * n, len(first)))[1]
+        top = lax.top_k(strength[first, second], min(tuning.strong_pairs * n, len(first)))[1]
         i, j = first[top], second[top]
         lists += [of_kinds(PAIRS[:1], first, second), of_kinds(PAIRS[1:], i, j)]
         lists.append(of_kinds(RIDGES, i, j, n + jnp.arange(len(top))))

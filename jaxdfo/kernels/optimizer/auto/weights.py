@@ -22,6 +22,7 @@ from jaxdfo.kernels.optimizer.auto.terms import (
     TRIPLES,
     Monomials,
 )
+from jaxdfo.kernels.optimizer.auto.tuning import Tuning
 
 # The classes, in order: kinds of monomial, repeats, dense kernels, and two kinds of misfit.
 DEGREES = (*map(sum, KINDS), *repeats.CLASS_DEGREES, *dense.CLASS_DEGREES)
@@ -29,33 +30,9 @@ REPEATS = slice(len(KINDS), len(KINDS) + len(repeats.CLASS_DEGREES))
 DENSE = slice(REPEATS.stop, len(DEGREES))
 MISFIT = slice(len(DEGREES), len(DEGREES) + 2)
 
-# First variances, relative to a square's, at this many radii from the centre. They are low, so
-# that an easy function is solved by the first model.
-_FIRST_HORIZON = 3.0
-_HIGHER = 1e-3
-_PAIR = 0.1
 _TRIPLE = 0.01
 _REPEAT = 0.1
 _BLOCK_REPEAT = 0.01
-_DENSE = 0.01
-_MISFIT = 1e-6
-_OUTSIDE_PATTERN = 1e-9
-
-# Each factor has a gamma prior, given as (degrees of freedom, typical value). A low typical
-# value favours sparsity, and few degrees of freedom let the data decide sooner.
-_BAND = (0.5, 0.3)
-_HUB = (2.0, 1.0)
-_GROUP = (0.1, 0.02)
-_OWN = (1.0, 0.7)
-# A class that explains nothing keeps this many degrees of freedom, so that it can come back.
-_RESERVE = 0.02
-_CLASS_INERTIA = 0.05
-# With this many, the data have a say in its size.
-_SUPPORTED = 0.4
-# MacKay's update is slow to converge, so each is lengthened; much more, and it oscillates.
-_OVERSHOOT = 1.2
-_LARGEST_CHANGE = math.log(10)
-_LIMIT = 300.0
 
 
 class Weights(NamedTuple):
@@ -76,38 +53,43 @@ class Evidence(NamedTuple):
     freedom: Array  # one minus the posterior over the prior variance
 
 
-def first_weights(n: int, has_pattern: Array, dtype: jnp.dtype) -> Weights:
+def first_weights(n: int, has_pattern: Array, dtype: jnp.dtype, tuning: Tuning) -> Weights:
     shares = [
         *[1.0] * len(SINGLES),
-        *[jnp.where(has_pattern, 2 * _PAIR, _PAIR)] * len(PAIRS + RIDGES),
-        *[jnp.where(has_pattern, 2 * _PAIR, _TRIPLE)] * len(TRIPLES),
+        *[jnp.where(has_pattern, 2 * tuning.pair_share, tuning.pair_share)] * len(PAIRS + RIDGES),
+        *[jnp.where(has_pattern, 2 * tuning.pair_share, _TRIPLE)] * len(TRIPLES),
         *[_REPEAT if period == 1 else _BLOCK_REPEAT for period in repeats.CLASS_PERIODS],
         # Only the quadratic dense kernel would contradict a pattern of the Hessian at the centre.
-        *[jnp.where(has_pattern & (d == 2), _OUTSIDE_PATTERN, _DENSE) for d in dense.CLASS_DEGREES],
+        *[
+            jnp.where(has_pattern & (d == 2), tuning.outside_share, tuning.dense_share)
+            for d in dense.CLASS_DEGREES
+        ],
     ]
     degrees = jnp.array(DEGREES, dtype)
-    levels = jnp.log(jnp.array(shares, dtype) * jnp.where(degrees > 2, _HIGHER, 1))
-    misfit = jnp.log(jnp.array([_MISFIT / _FIRST_HORIZON**6, _MISFIT], dtype))
+    levels = jnp.log(jnp.array(shares, dtype) * jnp.where(degrees > 2, tuning.higher_share, 1))
+    misfit = jnp.log(
+        jnp.array([tuning.misfit_share / tuning.first_horizon**6, tuning.misfit_share], dtype)
+    )
     return Weights(
-        jnp.concatenate([levels - (degrees - 2) * 2 * math.log(_FIRST_HORIZON), misfit]),
+        jnp.concatenate([levels - (degrees - 2) * 2 * math.log(tuning.first_horizon), misfit]),
         jnp.zeros(MISFIT.stop, dtype),
-        jnp.array(_FIRST_HORIZON, dtype),
+        jnp.array(tuning.first_horizon, dtype),
         jnp.zeros(n, dtype),
         jnp.zeros(n, dtype),
         jnp.zeros((n, n), dtype),
         jnp.zeros((FIRST_TRIPLE, n, n), dtype),
-        jnp.log(jnp.array(_OUTSIDE_PATTERN, dtype)),
+        jnp.log(jnp.array(tuning.outside_share, dtype)),
     )
 
 
-def widened(weights: Weights, length: Array) -> Weights:
+def widened(weights: Weights, length: Array, tuning: Tuning) -> Weights:
     """For samples that reach this far, where high degrees would otherwise take over unasked.
 
     A class that the data do not yet support keeps the size that it had at the old horizon.
     """
     horizon = jnp.maximum(weights.horizon, length)
     excess = jnp.array([*DEGREES, 5, 4], horizon.dtype) - 2
-    doubt = 1 / (1 + (weights.support / _SUPPORTED) ** 2)
+    doubt = 1 / (1 + (weights.support / tuning.supported) ** 2)
     classes = weights.classes - 2 * excess * doubt * jnp.log(horizon / weights.horizon)
     return weights._replace(classes=classes, horizon=horizon)
 
@@ -125,15 +107,17 @@ def own_factors(weights: Weights, terms: Monomials) -> Array:
     return weights.own.at[terms.kinds, *terms.variables[:2]].get(mode="fill", fill_value=0)
 
 
-def _change(evidence: Evidence, inertia: float, pull: Array | float) -> Array:
+def _change(evidence: Evidence, inertia: float, pull: Array | float, tuning: Tuning) -> Array:
     """MacKay's update of a logarithmic variance, with `inertia` observations of energy `pull`."""
     energy, freedom = jnp.maximum(evidence.energy, 0), jnp.maximum(evidence.freedom, 0)
     change = jnp.log((energy + inertia * pull) / (freedom + inertia))
-    return _OVERSHOOT * jnp.clip(change, -_LARGEST_CHANGE, _LARGEST_CHANGE)
+    return tuning.overshoot * jnp.clip(change, -tuning.largest_change, tuning.largest_change)
 
 
-def _factor_change(factor: Array, evidence: Evidence, prior: tuple[float, float]) -> Array:
-    return _change(evidence, prior[0], prior[1] * jnp.exp(-factor))
+def _factor_change(
+    factor: Array, evidence: Evidence, prior: tuple[float, float], tuning: Tuning
+) -> Array:
+    return _change(evidence, prior[0], prior[1] * jnp.exp(-factor), tuning)
 
 
 def learn(
@@ -143,16 +127,19 @@ def learn(
     by_term: Evidence,
     by_class: Evidence,
     levels: Array,
+    tuning: Tuning,
 ) -> Weights:
     """One step towards the weights under which the data are most likely.
 
     `levels` are the classes' weights at the distance of the data. The factors change one after
     another, and each sees only the surprise that those before it have left.
     """
-    leading = jnp.max(jnp.where(by_class.freedom > _SUPPORTED, levels, -jnp.inf))
-    reserve = 1 + _RESERVE / _CLASS_INERTIA
-    change = _change(by_class, _CLASS_INERTIA, jnp.where(levels < leading, reserve, 1))
-    classes = jnp.clip(weights.classes + change, -_LIMIT, _LIMIT)
+    leading = jnp.max(jnp.where(by_class.freedom > tuning.supported, levels, -jnp.inf))
+    reserve = 1 + tuning.reserve / tuning.class_inertia
+    change = _change(
+        by_class, tuning.class_inertia, jnp.where(levels < leading, reserve, 1), tuning
+    )
+    classes = jnp.clip(weights.classes + change, -tuning.weight_limit, tuning.weight_limit)
 
     def by_place(amounts: Array) -> Array:
         places = terms.kinds, *terms.variables[:2]
@@ -170,19 +157,26 @@ def learn(
         return both.at[0].multiply(jnp.exp(-change))
 
     evidence = Evidence(*jnp.sum(both * excluded, axis=(1, 2)))
-    outside = _change(evidence, _CLASS_INERTIA, jnp.where(excluded.any(), reserve, 1))
+    outside = _change(evidence, tuning.class_inertia, jnp.where(excluded.any(), reserve, 1), tuning)
     outside = jnp.minimum(outside, -weights.outside)
     so_far = excluded * outside
 
     evidence = Evidence(*jnp.zeros((2, len(every)), both.dtype).at[:, gaps].add(after(so_far)))
-    bands = _factor_change(weights.bands, evidence, _BAND).at[0].set(0)
+    bands = _factor_change(weights.bands, evidence, tuning.band_prior, tuning).at[0].set(0)
     so_far += bands[gaps]
 
     paired = after(so_far) * pair
-    hubs = _factor_change(weights.hubs, Evidence(*(paired.sum(1) + paired.sum(2))), _HUB) / 2
+    hubs = (
+        _factor_change(
+            weights.hubs, Evidence(*(paired.sum(1) + paired.sum(2))), tuning.hub_prior, tuning
+        )
+        / 2
+    )
     so_far += pair * (hubs + hubs[:, None])
 
-    groups = jnp.triu(_factor_change(weights.groups, Evidence(*after(so_far)), _GROUP))
+    groups = jnp.triu(
+        _factor_change(weights.groups, Evidence(*after(so_far)), tuning.group_prior, tuning)
+    )
     left = Evidence(energy * jnp.exp(-so_far - groups), freedom)
     return Weights(
         classes,
@@ -191,6 +185,6 @@ def learn(
         weights.bands + bands,
         weights.hubs + hubs,
         weights.groups + groups,
-        weights.own + _factor_change(weights.own, left, _OWN),
+        weights.own + _factor_change(weights.own, left, tuning.own_prior, tuning),
         weights.outside + outside,
     )

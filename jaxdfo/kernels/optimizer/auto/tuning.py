@@ -1,0 +1,80 @@
+"""The default method's constants. `bench/ablation.py` replaces them to switch parts off."""
+
+import math
+from dataclasses import dataclass
+
+import jax
+
+Pair = tuple[float, float]
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Tuning:
+    # The model's terms, and their first variances relative to a square's.
+    strong_pairs: int = 3  # per variable; more follow denser patterns, and cost time
+    first_horizon: float = 3.0  # radii at which they hold; further tames high degrees
+    higher_share: float = 1e-3  # of degrees above 2; lower solves easy functions sooner
+    pair_share: float = 0.1  # higher finds interactions sooner, and invents more
+    dense_share: float = 0.01  # higher suits dense functions, and blurs sparse ones
+    misfit_share: float = 1e-6  # higher discounts far points, and learns less from them
+    outside_share: float = 1e-9  # higher mends a wrong pattern sooner; a right one gains less
+    flattest: float = 1e-4  # added to the metric; lower follows valleys, and may lose them
+    free_slope: float = 1e3  # the gradient's prior, in slopes seen; lower biases it
+    jitter: float = 1e-13  # on the covariance; more factors surely, and blurs near points
+    jitter_retries: int = 5  # more rescue worse samples, at a factorisation each
+    penalty: float = 1e16  # a rise this far above others is left out; lower loses steep walls
+    crowded: float = 1e-3  # radii within which a point is dropped first; more loses detail
+
+    # Learning. A prior is (degrees of freedom, typical value): less of each favours sparsity.
+    band_prior: Pair = (0.5, 0.3)  # for pairs at one distance; weaker trusts order
+    hub_prior: Pair = (2.0, 1.0)  # for one variable's pairs; weaker finds hubs sooner
+    group_prior: Pair = (0.1, 0.02)  # for one pair's terms; weaker prunes sooner
+    own_prior: Pair = (1.0, 0.7)  # for one term; weaker fits it closer, and overfits
+    reserve: float = 0.02  # more brings an idle class back sooner, and false ones too
+    class_inertia: float = 0.05  # more steadies the classes, and slows them
+    supported: float = 0.4  # degrees of freedom to trust a class; fewer trusts chance
+    overshoot: float = 1.2  # lengthens each update; much more oscillates
+    largest_change: float = math.log(10)  # per update; more is quicker, and less steady
+    weight_limit: float = 300.0  # on a logarithm; wider spans more scales, and overflows
+    learning_pace: int = 20  # variables per value between updates; fewer saves time
+    first_fits: int = 3  # on the initial points; more delays the first step
+    large: int = 40  # n from which a small first archive repays compiling twice
+    interaction: float = 0.01  # of the diagonal, to be reported; lower adds false pairs
+
+    # The variables' scales.
+    imbalance: float = math.log(100)  # of curvatures left alone; less chases changes
+    rescaling: float = 0.1  # share of the rest that a model mends; more is jumpy
+    cliff: float = 1e8  # a side this much steeper is ignored; lower misreads exponentials
+
+    # The steps. A step is poor or good by the share of its promised decrease that came true.
+    first_radius: float = 1.5  # longer moves more variables at once, on less evidence
+    poor: float = 0.1  # higher shrinks the radius more often: safer, and slower
+    good: float = 0.7  # lower grows the radius more often, and overshoots
+    grow: float = 2.0  # higher covers distance sooner, and wastes more steps
+    shrink: float = 0.65  # mild, as a poor step teaches the model; lower ends up crawling
+    keep: float = 0.75  # of the radius after a short step; lower forgets a good radius
+    awful: float = 30.0  # promises risen, to collapse the radius; lower does so by chance
+    collapse: float = 0.3  # lower escapes a far too long radius sooner, and overdoes it
+    blur: float = 3.0  # deviations of noise forgiven a step; more also forgives poor models
+    accused: float = 0.8  # of the top blame, to hold a variable back; lower holds more
+    poor_run: int = 3  # poor steps before a point mends the model; fewer costs more
+    restart_radius: float = 0.1  # longer leaves a stall more surely, and returns later
+    spread: float = 0.25  # of a step, out to its companions; wider informs less locally
+    leap: float = 2.0  # steps out to the first companion; further gains more, less often
+
+    # Stopping. Lengths are in radii, patience in evaluations per variable, heights in noise.
+    shortest_step: float = 1e-10  # the default min_radius; shorter costs evaluations
+    below_noise: float = 0.05  # a decrease still worth a step; lower averages longer
+    slight: float = 1e-13  # of the local depth is no progress; lower crawls on for longer
+    patience: int = 15  # without progress; less gives up on slow valleys
+    noisy_patience: int = 5  # less may end on a lucky value
+    noisy_checks: int = 3  # each sharpens the model, and costs 2n evaluations
+    faint: float = 1e-12  # of the first variation, is no noise; lower restarts for nothing
+    signal: float = 40.0  # the rise that a probe aims at; higher is clearer, and less local
+    fall: float = 5.0  # that fails a probe; lower raises false alarms, higher misses slopes
+    resolved: Pair = (12.0, 3e3)  # a rise that passes as is; wider hides kinks
+    stride: float = 10.0  # between rounds of probes; longer is quicker, and steps over dips
+    smooth_growth: Pair = (30.0, 1e9)  # per round: a square's is 100, a cliff's more
+    kink_growth: Pair = (2.5, 14.0)  # a cusp's is 3, a kink's 10; wider is stricter
+    kinked_rounds: int = 3  # to call it a kink; fewer mistakes noise for one
