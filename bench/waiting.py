@@ -1,0 +1,143 @@
+"""The wait for a first answer, and the speed afterwards, against an earlier commit.
+
+    python -m bench.waiting [start] [compiled] [files] [shapes] [--against COMMIT]
+
+Every measurement is a new process, and the two versions take turns.
+"""
+
+import argparse
+import json
+import os
+import re
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+from bench.common import hardware, markdown_table
+
+ROOT = Path(__file__).parent.parent
+EXAMPLE = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)[0]
+ROUNDS = 5
+
+WORK = """
+import json, sys, threading, time
+import numpy as np
+from scipy.optimize import rosen
+from jaxdfo import *
+
+def problems(count, p, q):
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(count, p, q))
+    x = rng.normal(size=(count, q)) * (rng.random((count, q)) < 0.3 * p / q)
+    return A, np.einsum("kpq,kq->kp", A, x)
+
+large, small = problems(256, 110, 231), problems(200, 20, 40)
+JOBS = {
+    "A sweep, n = 20": lambda: sweep(20, trials=10),
+    "256 exact solves, 110 × 231": lambda: recover(*large),
+    "256 solves in a ball": lambda: recover(*large, max_residual=0.1),
+    "200 solves one by one, 20 × 40": lambda: [recover(A, b) for A, b in zip(*small)],
+    "200 evaluations of `minimize`, n = 20": lambda: minimize(rosen, -np.ones(20), max_evals=200),
+}
+"""
+TIMED = """
+def best(job):
+    times = []
+    for _ in range(4):
+        start = time.perf_counter()
+        job()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+print(json.dumps({name: best(job) for name, job in JOBS.items()}))
+"""
+TRACED = """
+seen = set()
+def note(frame, event, argument):
+    seen.add(frame.f_code.co_filename)
+threading.settrace(note), sys.settrace(note)
+{}
+print(sum("/jaxdfo/" in name for name in seen))
+"""
+# Two problems at a time, since a single small one would be padded to a shape that it shares.
+SHAPES = """
+import psutil
+for count in range(1, 501):
+    A, b = problems(2, 3 + count % 20, 24 + count // 20)
+    assert recover(A, b).success.all()
+    if count % 100 == 0:
+        print(count, psutil.Process().memory_info().rss, flush=True)
+"""
+
+
+def run(tree: Path, cache: str, *arguments: str) -> tuple[float, str]:
+    """Seconds and output of Python, with this tree's jaxdfo and this folder for its caches."""
+    ours = {"PYTHONPATH": str(tree), "XDG_CACHE_HOME": cache, "JAXDFO_CACHE": ""}
+    start = time.perf_counter()
+    output = subprocess.check_output([sys.executable, *arguments], cwd=cache, env=os.environ | ours)
+    return time.perf_counter() - start, output.decode()
+
+
+def _compared(measure: Any, trees: list[Path], rounds: int) -> list[list[Any]]:
+    found = [[measure(tree) for tree in trees] for _ in range(rounds)]
+    rows: list[list[Any]] = [["Seconds, median", "Before", "Now", "Ratio"]]
+    for name in found[0][0]:
+        then, now = (statistics.median(pair[side][name] for pair in found) for side in (0, 1))
+        rows.append([name, f"{then:.3g}", f"{now:.3g}", f"{now / then:.2f}"])
+    return rows
+
+
+def start(trees: list[Path]) -> list[list[Any]]:
+    def measure(tree: Path) -> dict[str, float]:
+        with tempfile.TemporaryDirectory() as cache:
+            return {
+                "`jaxdfo --help`": run(tree, cache, "-m", "jaxdfo", "--help")[0],
+                "The README's example, the first time": run(tree, cache, "-c", EXAMPLE)[0],
+                "The same, in a second process": run(tree, cache, "-c", EXAMPLE)[0],
+            }
+
+    return _compared(measure, trees, ROUNDS)
+
+
+def compiled(trees: list[Path]) -> list[list[Any]]:
+    with tempfile.TemporaryDirectory() as cache:
+        return _compared(lambda t: json.loads(run(t, cache, "-c", WORK + TIMED)[1]), trees, ROUNDS)
+
+
+def files(trees: list[Path]) -> list[list[Any]]:
+    rows: list[list[Any]] = [["Files crossed, with nothing stored", "Before", "Now"]]
+    for call in ("sweep(6)", "recover(*small)", "minimize(rosen, np.zeros(3))"):
+        with tempfile.TemporaryDirectory() as cache:
+            program = WORK + TRACED.format(call)
+            rows.append([f"`{call}`", *(int(run(t, cache, "-c", program)[1]) for t in trees)])
+    sizes = (sum(f.read_bytes().count(b"\n") for f in t.glob("jaxdfo/**/*.py")) for t in trees)
+    return [*rows, ["Lines in the package", *sizes]]
+
+
+def shapes(trees: list[Path]) -> list[list[Any]]:
+    with tempfile.TemporaryDirectory() as cache:
+        lines = map(str.split, run(trees[1], cache, "-c", WORK + SHAPES)[1].splitlines())
+    return [["Shapes compiled", "Memory, GB"], *([k, f"{int(b) / 1e9:.2f}"] for k, b in lines)]
+
+
+def main() -> None:
+    tables = {table.__name__: table for table in (start, compiled, files, shapes)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("tables", nargs="+", choices=tables)
+    parser.add_argument("--against", default="5b17bae", help="(default: the first release)")
+    arguments = parser.parse_args()
+    with tempfile.TemporaryDirectory() as before:
+        archive = subprocess.check_output(["git", "archive", arguments.against, "jaxdfo"], cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", before], input=archive, check=True)
+        subprocess.run([sys.executable, "-m", "compileall", "-q", before, ROOT / "jaxdfo"])
+        for name in arguments.tables:
+            print(markdown_table(tables[name]([Path(before), ROOT])), end="\n\n", flush=True)
+    print(hardware())
+
+
+if __name__ == "__main__":
+    main()
