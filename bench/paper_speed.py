@@ -67,7 +67,7 @@ def _highs(offsets: np.ndarray, values: np.ndarray) -> tuple[float, float]:
 
 
 def models() -> None:
-    fit = compiled(lambda *samples: interpolate(*samples, "l1", "canonical"))
+    fit = compiled(lambda *samples: interpolate(*samples, "l1"))
     measured = []
     for name in _MODEL_PROBLEMS:
         for rows in cached(f"paper/sets-{name}", lambda name=name: _sample_sets(name)):

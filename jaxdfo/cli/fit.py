@@ -6,15 +6,13 @@ import math
 import numpy as np
 
 from jaxdfo.cli import output
-from jaxdfo.cli.table import writer
 from jaxdfo.cli.table.reader import read_table
 from jaxdfo.cli.table.runs import Runs
 from jaxdfo.kernels.fitting.table import FitStatus
 from jaxdfo.kernels.fitting.terms import Terms
-from jaxdfo.models.fit import Fit, choose_terms
+from jaxdfo.models.fit import Fit, Validated, choose_terms, cross_validate
 from jaxdfo.models.judging import rms
 from jaxdfo.models.quadratic import Quadratic
-from jaxdfo.models.validation import Validated, cross_validate
 from jaxdfo.runtime.display import save_plot
 
 Pairs = list[tuple[int, int, float]]
@@ -25,7 +23,7 @@ _DOUBTFUL = 0.5
 
 
 def run(arguments: argparse.Namespace) -> None:
-    writer.check_outputs(arguments, ["plot", "out"], inputs=["table"])
+    output.check_outputs(arguments, ["plot", "out"], inputs=["table"])
     table = read_table(arguments.table, decimal=arguments.decimal, ignore=arguments.ignore)
     for note in table.notes:
         output.note(f"{arguments.table}: {note}")
@@ -45,7 +43,7 @@ def run(arguments: argparse.Namespace) -> None:
     for warning in _warnings(runs, terms, validated, pairs):
         output.note(f"Warning: {warning}.")
     if arguments.out:
-        writer.write_csv(arguments.out, _terms_table(runs, model))
+        output.write_csv(arguments.out, _terms_table(runs, model))
     if arguments.plot:
         save_plot(lambda ax: model.plot(ax, names=runs.names, **shown), arguments.plot)
 

@@ -15,14 +15,14 @@ import numpy as np
 
 import jaxdfo
 from jaxdfo.cli import output
+from jaxdfo.cli.output import check_outputs
 from jaxdfo.cli.program import Program, ProgramError
 from jaxdfo.cli.table.reader import read_table
-from jaxdfo.cli.table.writer import check_outputs
 from jaxdfo.kernels.optimizer.method import RunStatus
 from jaxdfo.optimize.checkpoint import Identified
 from jaxdfo.optimize.result import Result
 from jaxdfo.runtime.display import save_plot
-from jaxdfo.runtime.files import as_path, write_atomically
+from jaxdfo.runtime.files import as_path
 
 _MOST_FAILURES_SHOWN = 10
 _SECONDS_BETWEEN_TABLES = 2.0
@@ -127,9 +127,9 @@ class _LiveTable:
         if self._path is None or self.latest is None:
             return
         points, values = self.latest.history
-        header = ",".join([*(f"x{index}" for index in range(points.shape[1])), "value"])
-        lines = [header, *map(_listed, np.column_stack([points, values]))]
-        write_atomically(as_path("--history", self._path), ("\n".join(lines) + "\n").encode())
+        header = [*(f"x{index}" for index in range(points.shape[1])), "value"]
+        rows = [header, *np.column_stack([points, values])]
+        output.write_csv(as_path("--history", self._path), rows)
         self._written = time.monotonic()
 
 

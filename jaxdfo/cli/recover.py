@@ -9,14 +9,13 @@ import numpy as np
 
 import jaxdfo
 from jaxdfo.cli import output
-from jaxdfo.cli.table import writer
 from jaxdfo.cli.table.reader import Table, read_table
 from jaxdfo.runtime.files import write_atomically
 
 
 def run(arguments: argparse.Namespace) -> int:
     """The exit status is 1 if a problem was not solved."""
-    writer.check_outputs(arguments, ["out"], inputs=["matrix", "values", "weights"])
+    output.check_outputs(arguments, ["out"], inputs=["matrix", "values", "weights"])
     matrix = _read(arguments.matrix, arguments.decimal, vector=False)
     b = _read(arguments.values, arguments.decimal).numbers
     rows = len(matrix.numbers)
@@ -82,4 +81,4 @@ def _save(path: Path, x: np.ndarray) -> None:
         np.save(content, x)
         write_atomically(path, content.getvalue())
     else:
-        writer.write_csv(path, x.reshape(len(x), -1))
+        output.write_csv(path, x.reshape(len(x), -1))

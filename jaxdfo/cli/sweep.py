@@ -3,8 +3,7 @@
 import argparse
 
 import jaxdfo
-from jaxdfo.cli import study_report
-from jaxdfo.cli.study_options import study_options
+from jaxdfo.cli.study import print_cells, print_study_json, print_transitions, study_options
 
 _LEVELS = (0.5, 0.95)
 
@@ -13,7 +12,7 @@ def run(arguments: argparse.Namespace) -> None:
     with study_options(arguments) as options:
         study = jaxdfo.sweep(samples=arguments.samples, trials=arguments.trials, **options)
     if arguments.json:
-        study_report.print_json(study, options["out"], _LEVELS)
+        print_study_json(study, options["out"], _LEVELS)
     else:
-        study_report.print_cells(study)
-        study_report.print_transitions(study, options["out"], _LEVELS)
+        print_cells(study)
+        print_transitions(study, options["out"], _LEVELS)

@@ -3,8 +3,8 @@
 import argparse
 
 import jaxdfo
-from jaxdfo.cli import output, study_report
-from jaxdfo.cli.study_options import study_options
+from jaxdfo.cli import output
+from jaxdfo.cli.study import print_study_json, print_transitions, study_options
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -19,7 +19,7 @@ def run(arguments: argparse.Namespace) -> None:
             "larger --max-trials."
         )
     if arguments.json:
-        study_report.print_json(study, options["out"], [arguments.probability])
+        print_study_json(study, options["out"], [arguments.probability])
     else:
         print(f"{study._experiment.title()}\n")
-        study_report.print_transitions(study, options["out"], [arguments.probability])
+        print_transitions(study, options["out"], [arguments.probability])

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxdfo.kernels.fitting.cube import fit_cube
+from jaxdfo.kernels.fitting.sparse import fit_cube
 from jaxdfo.kernels.fitting.terms import Terms
 from jaxdfo.models.judging import EstimateStatus, Judge, Judgement, rms
 from jaxdfo.models.quadratic import Quadratic

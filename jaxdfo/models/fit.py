@@ -1,15 +1,17 @@
-"""The sparsest quadratic through given points."""
+"""The sparsest quadratic through given points, and its cross-validated error."""
 
 import functools
 import math
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxdfo.kernels.basis import BASES
 from jaxdfo.kernels.fitting.interpolation import MODELS
 from jaxdfo.kernels.fitting.table import FitStatus, Fitted, Observations, Sites, TableFitter
 from jaxdfo.kernels.fitting.terms import Terms
+from jaxdfo.models.judging import rms
 from jaxdfo.models.quadratic import Quadratic
 from jaxdfo.runtime import checks
 from jaxdfo.runtime.batch import Batched, solve_batch, solve_in_turn
@@ -188,3 +190,34 @@ def _check_noise(noise: Any) -> Any:
     ):
         raise ValueError(f"noise={lowest} is out of range: it must be zero or more")
     return noise
+
+
+# More folds leave out fewer points, which matters when there are only just enough, and take longer.
+_FOLDS, _FOLDS_OF_SMALL_TABLES = 10, 30
+_SMALL_TABLE = 10**5  # entries of its matrix
+
+
+class Validated(NamedTuple):
+    fit: Fit
+    error: float  # at points that were left out, or NaN if none can be spared
+    folds: int
+
+
+def cross_validate(
+    terms: Terms, model: str, points: np.ndarray, values: np.ndarray, noise: float
+) -> Validated:
+    p = len(values)
+    folds = min(p, _FOLDS_OF_SMALL_TABLES if p * terms.size <= _SMALL_TABLE else _FOLDS)
+    fold_of = np.random.default_rng(0).permutation(p) % folds
+    # The last mask leaves nothing out. In one batch with the others, it shares their compilation.
+    used = fold_of != np.arange(folds + 1)[:, None]
+    fits = fit_rows(terms, model, points, values, used=used, noise=noise)
+
+    def pick(index: int) -> Fit:
+        return jax.tree.map(lambda field: field[index], fits)
+
+    misses = [
+        pick(fold).model(points[~used[fold]]) - values[~used[fold]]
+        for fold in np.flatnonzero(fits.status[:-1] != FitStatus.DEGENERATE).tolist()
+    ]
+    return Validated(pick(-1), rms(np.concatenate(misses)) if misses else np.nan, len(misses))

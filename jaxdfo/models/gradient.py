@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdfo.kernels.fitting.cube import fit_cube
+from jaxdfo.kernels.fitting.sparse import fit_cube
 from jaxdfo.kernels.fitting.terms import Terms
 from jaxdfo.models.sampling import hidden_epsilon, working_bytes
 from jaxdfo.runtime import checks, machine

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -68,7 +68,7 @@ def run_on_host(
     with checkpoint.claimed(watchers.path) if watchers.path else contextlib.nullcontext():
         run = watchers.open(problem)
         watchers.save(run)  # a file that cannot be written is found before any costly work
-        with _Progress(run, progress) as shown:
+        with _progress(run, progress) as shown:
             while _has_work(run):
                 _evaluate_pending(run, objective, watchers, shown)
                 run.tell_finished()
@@ -86,9 +86,7 @@ def _has_work(run: Run) -> bool:
     return len(run.ask()) > 0
 
 
-def _evaluate_pending(
-    run: Run, objective: Objective, watchers: Watchers, shown: "_Progress"
-) -> None:
+def _evaluate_pending(run: Run, objective: Objective, watchers: Watchers, shown: Callable) -> None:
     problem, limits = run.problem, run.problem.limits
 
     def ends_the_run(asked: Asked) -> bool:
@@ -102,7 +100,7 @@ def _evaluate_pending(
         wanted[index].outputs = evaluation.outputs
         run.allow_for(evaluation.epsilon)
         watchers.save(run)
-        shown.add(problem.goal.merit(evaluation.outputs).item())
+        shown()
         return ends_the_run(wanted[index])
 
     wanted = [asked for asked in run.pending if asked.outputs is None]
@@ -111,21 +109,16 @@ def _evaluate_pending(
         objective.stream(np.array([asked.point for asked in wanted]), record)
 
 
-class _Progress(contextlib.AbstractContextManager):
-    """The count and the best value. The time left is that for the whole budget."""
+@contextlib.contextmanager
+def _progress(run: Run, show: bool | None) -> Iterator[Callable[[], None]]:
+    """Gives what shows the count and the best value. The time left is that for the whole budget."""
 
-    def __init__(self, run: Run, show: bool | None) -> None:
+    def update() -> None:
         values = run.merits()
-        self._best = values[np.isfinite(values)].min(initial=math.inf)
-        options = {"initial": len(values), "total": run.log.budget, "unit": " evaluations"}
-        self._bar = None if show is False else progress_bar(show, **options)
+        best = values[np.isfinite(values)].min(initial=math.inf)
+        bar.set_postfix_str(f"best {best:.8g}", refresh=False)
+        bar.update()
 
-    def add(self, value: float) -> None:
-        if self._bar is not None:
-            self._best = min(self._best, value) if math.isfinite(value) else self._best
-            self._bar.set_postfix_str(f"best {self._best:.8g}", refresh=False)
-            self._bar.update()
-
-    def __exit__(self, *details: Any) -> None:
-        if self._bar is not None:
-            self._bar.close()
+    done, total = len(run.merits()), run.log.budget
+    with progress_bar(show, initial=done, total=total, unit=" evaluations") as bar:
+        yield (lambda: None) if bar.disable else update

@@ -1,4 +1,4 @@
-"""What a minimisation returns."""
+"""What a minimisation returns, and the picture of its progress."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -8,11 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdfo.kernels.optimizer.method import Report, RunStatus
-from jaxdfo.models.pattern import plot_pattern
-from jaxdfo.models.quadratic import Quadratic
-from jaxdfo.optimize.convergence import plot_convergence
+from jaxdfo.models.quadratic import Quadratic, plot_pattern
 from jaxdfo.optimize.problem import Problem
-from jaxdfo.runtime.display import describe
+from jaxdfo.runtime import checks
+from jaxdfo.runtime.display import axes_or_new, describe, literal
 from jaxdfo.runtime.precision import is_traced
 
 MESSAGES: dict[int, str] = {
@@ -161,3 +160,48 @@ def assemble(problem: Problem, outcome: Outcome, history: History | None) -> Res
         history and History(layout.unflatten(history.points), real(history.values)),
         square(report.interactions, False),
     )
+
+
+# Positive values that span less than this factor are clearer on a linear axis.
+_LOG_SPAN = 30
+# On a linear axis, values this many times the usual range above the rest are cut off.
+_WILD = 3
+
+
+def plot_convergence(values: np.ndarray, ax: Any, minimum: float | None, label: str | None) -> Any:
+    from matplotlib import ticker
+
+    floor = 0.0 if minimum is None else checks.real("minimum", minimum)
+    ax = axes_or_new(ax)
+    failed, counts = ~np.isfinite(values), np.arange(1, len(values) + 1)
+    heights = np.where(failed, np.nan, values - floor)
+    best = np.fmin.accumulate(heights)
+    name = "best so far" if label is None else literal(str(label))
+    (line,) = ax.step(counts, best, where="post", linewidth=2, label=name)
+
+    def mark(places: Any, levels: Any, marker: str, meaning: str, **style: Any) -> None:
+        shown = meaning if label is None else None
+        ax.plot(places, levels, marker, color=line.get_color(), label=shown, **style)
+
+    mark(counts, heights, ".", "evaluation", alpha=0.3, markersize=6, markeredgewidth=0)
+    if failed.any():
+        along_the_top = {"transform": ax.get_xaxis_transform(), "markersize": 4}
+        mark(counts[failed], np.full(failed.sum(), 0.98), "x", "failed", **along_the_top)
+    _choose_scale(ax, heights[~failed], signed=minimum is None)
+    ax.set(xlabel="evaluations", ylabel="value" if minimum is None else "value − minimum")
+    ax.xaxis.set_major_locator(ticker.MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
+    ax.grid(alpha=0.25)
+    ax.legend(loc="lower left" if ax.get_yscale() == "log" else "center right")
+    return ax
+
+
+def _choose_scale(ax: Any, heights: np.ndarray, signed: bool) -> None:
+    positive = heights[heights > 0]
+    if len(positive) == 0:
+        return
+    if signed and heights.min() < 0:
+        low, high = heights.min(), max(heights[0], np.quantile(heights, 0.9))
+        if heights.max() - low > _WILD * (high - low) > 0:
+            ax.set_ylim(low - (high - low) / 20, high + (high - low) / 2)
+    elif not signed or positive.max() / _LOG_SPAN > positive.min():
+        ax.set_yscale("log")

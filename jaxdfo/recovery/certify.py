@@ -103,18 +103,9 @@ class _ScaledMatrix(NamedTuple):
     weights: Array
 
 
-class _CertifyState(NamedTuple):
-    search: ProofSearch
-    valid: Array
-    done: Array
-
-
 @dataclass(frozen=True)
-class _MatrixCertifier:
+class _MatrixCertifier(Certifier):
     """`Certifier` on a user's matrix, which is rescaled on the way in and out."""
-
-    capacity: int
-    dtype: str
 
     def prepare(self, matrix: tuple[Array, Array]) -> _ScaledMatrix:
         A, weights = jax.lax.stop_gradient(matrix)
@@ -122,21 +113,19 @@ class _MatrixCertifier:
         exact = Dense(scaled.matrix)
         return _ScaledMatrix(exact, RowFactor.of(exact), scaled.rows, scaled.columns, weights)
 
-    def init(self, prepared: _ScaledMatrix, x: Array) -> _CertifyState:
-        search = self._inner.init(prepared, _planted(jax.lax.stop_gradient(x), prepared.weights))
+    def init(self, prepared: _ScaledMatrix, x: Any) -> ProofSearch:
+        """NaN signs mark data that is not valid."""
+        signs, fixed = _planted(jax.lax.stop_gradient(x), prepared.weights)
         valid = jnp.isfinite(x).all() & jnp.isfinite(prepared.exact.matrix).all()
         valid &= (prepared.weights >= 0).all()
-        return _CertifyState(search, valid, search.done | ~valid)
+        search = super().init(prepared, Planted(jnp.where(valid, signs, jnp.nan), fixed))
+        return search._replace(done=search.done | ~valid)
 
-    def advance(self, prepared: _ScaledMatrix, state: _CertifyState) -> _CertifyState:
-        search = self._inner.advance(prepared, state.search)
-        return _CertifyState(search, state.valid, search.done)
-
-    def finish(self, prepared: _ScaledMatrix, state: _CertifyState) -> Proof:
-        proof = self._inner.prove(prepared, state.search)
+    def finish(self, prepared: _ScaledMatrix, search: ProofSearch) -> Proof:
+        proof = self.prove(prepared, search)
         direction = proof.direction * prepared.column_scale
         direction /= or_one(jnp.abs(direction).max())
-        decided = proof.decided & state.valid
+        decided = proof.decided & jnp.isfinite(search.planted.signs).all()
         return Proof(
             proof.recovered & decided,
             decided,
@@ -144,10 +133,6 @@ class _MatrixCertifier:
             jnp.where(decided, direction / or_one(norm(direction)), 0),
             proof.iterations,
         )
-
-    @property
-    def _inner(self) -> Certifier:
-        return Certifier(self.capacity, self.dtype)
 
 
 def _planted(x: Array, weights: Array) -> Planted:

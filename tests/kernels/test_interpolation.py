@@ -9,15 +9,15 @@ from tests.peers import highs_l1
 
 N, ROWS = 6, 24
 UPPER = np.triu_indices(N)
-_interpolate = jax.jit(interpolation.interpolate, static_argnums=(3, 4))
+_interpolate = jax.jit(interpolation.interpolate, static_argnums=3)
 
 
-def interpolate(points, values, model, basis="canonical", dtype=np.float64):
+def interpolate(points, values, model, dtype=np.float64):
     """Padded with NaN, which must not matter."""
     offsets, padded = np.full((ROWS, N), np.nan, dtype), np.full(ROWS, np.inf, dtype)
     offsets[: len(points)], padded[: len(points)] = points, values
     with float64():
-        found = _interpolate(offsets, padded, np.arange(ROWS) < len(points), model, basis)
+        found = _interpolate(offsets, padded, np.arange(ROWS) < len(points), model)
     assert found.hessian.dtype == dtype
     return jaxdfo.Quadratic(np.zeros(N), *jax.device_get(found))
 

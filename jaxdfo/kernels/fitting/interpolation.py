@@ -73,17 +73,7 @@ def spectra(penalised: Array, free: Array, blur: Array | float = 0) -> tuple[Spe
     return linear, Spectrum.of(linear.remove(penalised), blur)
 
 
-def entry_factors(n: int, basis: str, dtype: jnp.dtype) -> Array:
-    """A Hessian entry over its coefficient in the basis, for each quadratic term."""
-    return (layout(n, basis, dtype).scale / layout(n, "canonical", dtype).scale)[: -n - 1]
-
-
-def symmetric(entries: Array, n: int) -> Array:
-    """The matrix with these entries on and above its diagonal."""
-    return entries[layout(n, "canonical", entries.dtype).column[:n, :n]]
-
-
-def interpolate(offsets: Array, values: Array, used: Array, model: str, basis: str) -> Derivatives:
+def interpolate(offsets: Array, values: Array, used: Array, model: str) -> Derivatives:
     """The quadratic of least Hessian norm through the used points, expanded at offset zero.
 
     Where no quadratic passes through them all, it fits them by least squares, with the most
@@ -105,8 +95,7 @@ def interpolate(offsets: Array, values: Array, used: Array, model: str, basis: s
     b = b / height * weights
 
     matrix = basis_matrix(offsets, "canonical") * weights[:, None]
-    factors = entry_factors(n, basis, offsets.dtype)
-    quadratic, slopes, constant = matrix[:, : -n - 1] * factors, matrix[:, -n - 1 : -1], weights
+    quadratic, slopes, constant = matrix[:, : -n - 1], matrix[:, -n - 1 : -1], weights
     sizes = or_one(jnp.abs(slopes).max()), or_one(constant.max())
     linear = jnp.column_stack([slopes / sizes[0], constant / sizes[1]])
     free = Spectrum.of(linear, len(linear) * epsilon)
@@ -126,7 +115,7 @@ def interpolate(offsets: Array, values: Array, used: Array, model: str, basis: s
             in_any_lane(~only_one_fits), lambda: jnp.where(only_one_fits, x, least_l1()), lambda: x
         )
     z = free.solve(b - quadratic @ x) * height
-    hessian = symmetric(x * factors, n) * (height / length / length)
+    hessian = x[layout(n, "canonical", x.dtype).column[:n, :n]] * (height / length / length)
     return Derivatives(level + z[-1] / sizes[1], z[:-1] / sizes[0] / length, hessian)
 
 

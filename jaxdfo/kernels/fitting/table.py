@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdfo.kernels.fitting.interpolation import Derivatives, Spectrum, spectra
-from jaxdfo.kernels.fitting.pruning import prune
+from jaxdfo.kernels.fitting.sparse import prune
 from jaxdfo.kernels.fitting.terms import Terms
 from jaxdfo.kernels.l1.solve.forms import Ball
 from jaxdfo.kernels.l1.solve.solver import solve_l1
@@ -53,6 +53,10 @@ class Fitted(NamedTuple):
     residual: Array
     status: Array
 
+    @property
+    def done(self) -> Array:
+        return jnp.ones_like(self.status, bool)
+
 
 class _FactoredSites(NamedTuple):
     middle: Array
@@ -63,11 +67,6 @@ class _FactoredSites(NamedTuple):
     free: Spectrum
     reduced: Spectrum
     status: Array
-
-
-class _FitState(NamedTuple):
-    fitted: Fitted
-    done: Array
 
 
 @dataclass(frozen=True)
@@ -103,17 +102,8 @@ class TableFitter:
         )
         return _FactoredSites(middle, scale, blur, used, penalised, free, reduced, status)
 
-    def init(self, prepared: _FactoredSites, observations: Observations) -> _FitState:
-        return _FitState(self._fit(prepared, lax.stop_gradient(observations)), jnp.array(True))
-
-    def advance(self, prepared: _FactoredSites, state: _FitState) -> _FitState:
-        return state
-
-    def finish(self, prepared: _FactoredSites, state: _FitState) -> Fitted:
-        return state.fitted
-
-    def _fit(self, prepared: _FactoredSites, observations: Observations) -> Fitted:
-        values, center, noise, epsilon = observations
+    def init(self, prepared: _FactoredSites, observations: Observations) -> Fitted:
+        values, center, noise, epsilon = lax.stop_gradient(observations)
         used, free, reduced = prepared.used, prepared.free, prepared.reduced
         valid = jnp.isfinite(values).all() & jnp.isfinite(center).all() & (noise >= 0)
         valid &= prepared.status != FitStatus.NOT_FINITE
@@ -148,6 +138,11 @@ class TableFitter:
         residual = norm(free.remove(b - prepared.penalised @ x)) * height / rows**0.5
         derivatives = jax.tree.map(lambda a: jnp.where(valid, a, jnp.nan), derivatives)
         return Fitted(derivatives, jnp.where(valid, residual, jnp.nan), status.astype(jnp.int32))
+
+    def advance(self, prepared: _FactoredSites, fitted: Fitted) -> Fitted:
+        return fitted
+
+    finish = advance
 
     def _penalised_part(
         self, reduced: Spectrum, b: Array, noise: Array, rounding: Array

@@ -4,7 +4,7 @@ import concurrent.futures
 import contextlib
 import time
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 from jaxdfo.runtime import checks, machine
 from jaxdfo.runtime.display import progress_bar
@@ -14,37 +14,25 @@ from jaxdfo.studies.execution.judging import judge
 from jaxdfo.studies.store.ledger import Ledger
 
 
-class Runner(Protocol):
+class Runner:
+    """Runs blocks on this machine."""
+
     # A block is long enough to hide its overhead, and short enough for a smooth progress bar.
-    block_seconds: float
-
-    def ask(self, function: Callable, *arguments: Any) -> Any:
-        """Call a function where the blocks will run."""
-
-    def workers(self, bytes_each: int) -> int: ...
-
-    def map(self, function: Callable, tasks: Iterable, bytes_each: int) -> Generator:
-        """The results in order."""
-
-
-def runner_for(client: Any) -> Runner:
-    return _Local() if client is None else _Cluster(client)
-
-
-class _Local:
     block_seconds = 0.15
 
     def ask(self, function: Callable, *arguments: Any) -> Any:
+        """Call a function where the blocks will run."""
         return function(*arguments)
 
     def workers(self, bytes_each: int) -> int:
         return machine.worker_count(bytes_each)
 
     def map(self, function: Callable, tasks: Iterable, bytes_each: int) -> Generator:
+        """The results in order."""
         return machine.on_devices(function, tasks, self.workers(bytes_each))
 
 
-class _Cluster:
+class _Cluster(Runner):
     """Dask places the blocks, and reruns those of a worker that dies."""
 
     block_seconds = 0.6
@@ -116,7 +104,8 @@ class Execution(NamedTuple):
 
     @classmethod
     def checked(cls, client: Any, precision: Any, progress: bool | None) -> "Execution":
-        return cls(runner_for(client), checks.choice("precision", precision, PRECISIONS), progress)
+        runner = Runner() if client is None else _Cluster(client)
+        return cls(runner, checks.choice("precision", precision, PRECISIONS), progress)
 
 
 def run_trials(ledger: Ledger, targets: Mapping[Cell, int], execution: Execution) -> None:

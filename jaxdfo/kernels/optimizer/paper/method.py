@@ -145,7 +145,7 @@ class Paper:
         memory = _with_an_iterate(memory)
         samples, center, units = memory.samples, memory.center, proportions(settings)
         offsets, rises = (samples.points - center) / units, samples.values - memory.value
-        _, gradient, hessian = interpolate(offsets, rises, samples.used, self.model, "canonical")
+        _, gradient, hessian = interpolate(offsets, rises, samples.used, self.model)
         memory = memory._replace(model=_PaperModel(center, memory.value, gradient, hessian))
 
         lower, upper = (settings.lower - center) / units, (settings.upper - center) / units

@@ -1,4 +1,4 @@
-"""Keep the terms that stand out from the noise, and fit those by least squares.
+"""Sparse models: keep the terms that stand out from the noise, and fit those by least squares.
 
 An ℓ1 solution spends its spare coefficients on the noise, and a ball around the values shrinks the
 true ones. Fitting the significant terms afresh undoes both, and leaves exact zeros elsewhere.
@@ -10,6 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdfo.kernels.fitting.terms import Terms
+from jaxdfo.kernels.l1.solve.solver import solve_l1
 from jaxdfo.kernels.linalg import first_indices, or_one, whitener
 
 # The bar rises to its full height over this many rounds. At once, it would throw out true terms
@@ -93,3 +95,31 @@ def prune(
     nothing = LeastSquares(jnp.zeros_like(x), jnp.zeros_like(x), b)
     start = _PruningRound(strongest(jnp.abs(x) * lengths), nothing, jnp.int32(0), jnp.array(False))
     return lax.while_loop(lambda state: ~state.settled, step, start).fit
+
+
+class Candidates(NamedTuple):
+    """Two sets of coefficients."""
+
+    plain: Array  # of least ℓ1 norm or, with a row for every term, of least squares
+    pruned: Array
+
+
+def fit_cube(
+    terms: Terms, determined: bool, points: Array, values: Array, used: Array, noise: Array
+) -> Candidates:
+    """Through random points of [-1, 1]ⁿ, which need no test of their rank.
+
+    `determined` says that the used rows are at least as many as the terms.
+    """
+    A, level = terms.matrix(points) * used[:, None], values[jnp.argmax(used)]
+    b = jnp.where(used, values - level, 0)
+    height = or_one(jnp.abs(b).max())
+    b /= height
+    if determined:
+        plain = least_squares(A, b, jnp.ones(terms.size, bool)).x
+    else:
+        # Only the larger coefficients matter: pruning fits them again.
+        plain = solve_l1(A, b, free=terms.free, tol=jnp.finfo(A.dtype).eps ** 0.4, admm=False).x
+    rows = used.sum(dtype=jnp.int32)
+    pruned = prune(A, b, plain, kept=terms.lower, rows=rows, noise=noise / height).x
+    return Candidates(*((x * height).at[-1].add(level) for x in (plain, pruned)))
