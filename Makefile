@@ -4,17 +4,22 @@ BIN = $(VENV)/bin
 # A few minutes' worth that reaches every solver: the docstrings' examples, and the kernels.
 QUICK = jaxdfo tests/kernels tests/runtime tests/test_bases.py tests/test_package.py \
 	tests/studies/test_trials.py tests/studies/test_sweep.py tests/optimize/test_step.py
+# Tests spend their time compiling, so `make test` leaves the machine code unoptimised.
+COMPILER = --xla_backend_optimization_level=0
 
-.PHONY: demo test test-quick test-oldest test-newest test-wheel lint bench-install
+.PHONY: demo test test-optimised test-quick test-oldest test-newest test-wheel lint bench-install
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxdfo sweep --n 10 --out demo
 
-test: $(VENV)/.installed-dev
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile $(TESTS)
+test: $(VENV)/.installed-test
+	XLA_FLAGS="$(COMPILER) $$XLA_FLAGS" $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile $(TESTS)
+
+test-optimised:
+	$(MAKE) test COMPILER=
 
 test-quick:
-	$(MAKE) test TESTS="$(QUICK)"
+	$(MAKE) test-optimised TESTS="$(QUICK)"
 
 test-oldest:
 	$(MAKE) test-quick VENV=.venv-oldest PINS="jax==0.10.0 jaxlib==0.10.0"

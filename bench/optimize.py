@@ -46,8 +46,8 @@ def _minimize(problem: Problem, **options: Any) -> jaxdfo.Result:
     return jaxdfo.minimize(problem.fun, problem.x0, bounds=bounds, **options)
 
 
-def our_cost(problem: Problem, **options: Any) -> float:
-    name = "-".join([f"jaxdfo-{_digest()}/{problem.name}", *options])
+def our_cost(problem: Problem, variant: str = "", **options: Any) -> float:
+    name = "-".join([f"jaxdfo-{_digest()}{variant}/{problem.name}", *options])
     values = cached(name, lambda: _minimize(problem, **options).history.values)
     return evaluations_to(values, problem.target)
 

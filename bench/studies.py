@@ -23,7 +23,7 @@ def command(flags: str, folder: str, cores: int | None = None) -> tuple[float, f
     """Seconds and peak gigabytes of one `jaxdfo sweep`, on the first few cores (Linux only)."""
     out = tempfile.mkdtemp(dir=folder)
     line = [sys.executable, "-m", "jaxdfo", "sweep", *flags.split(), "--out", out]
-    cache = os.environ | {"JAX_COMPILATION_CACHE_DIR": f"{folder}/cache"}
+    cache = os.environ | {"JAXDFO_CACHE": f"{folder}/cache"}
     start = time.perf_counter()
     process = psutil.Popen(line, env=cache, stdout=subprocess.DEVNULL)
     process.cpu_affinity(process.cpu_affinity()[:cores])

@@ -92,7 +92,7 @@ def cold_start(grid: Grid) -> float:
         axes = [",".join(map(str, axis)) for axis in (grid.samples, grid.sparsity)]
         flags = f"--n {grid.n} --samples {axes[0]} --sparsity {axes[1]} --trials {grid.trials}"
         command = [sys.executable, "-m", "jaxdfo", "sweep", *flags.split(), "--out", folder]
-        empty_cache = os.environ | {"JAX_COMPILATION_CACHE_DIR": f"{folder}/cache"}
+        empty_cache = os.environ | {"JAXDFO_CACHE": f"{folder}/cache"}
         start = time.perf_counter()
         subprocess.run(command, env=empty_cache, check=True, capture_output=True)
         return time.perf_counter() - start

@@ -68,7 +68,7 @@ SHAPES = """
 import psutil
 for count in range(1, 501):
     A, b = problems(2, 3 + count % 20, 24 + count // 20)
-    assert recover(A, b).success.all()
+    assert (certify(A, A[:, 0]).decided if count % 5 else recover(A, b).success).all()
     if count % 100 == 0:
         print(count, psutil.Process().memory_info().rss, flush=True)
 """

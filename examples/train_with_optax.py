@@ -2,6 +2,7 @@
 
 A controller has 200 gains, of which only five reach the plant, and nobody knows which. They are
 stored in steps of 0.01, so `jax.grad` sees a staircase. Forty values per step find the slope.
+It needs the `optax` extra.
 """
 
 from typing import Any

@@ -29,6 +29,11 @@ from jaxdfo.version import VERSION
 FORMAT = 1
 _KIND = "jaxdfo checkpoint"
 _STATE = "state"
+# Version 0.1's state differs only in having more: of its classes of terms, these remain.
+_KEPT_FROM_0_1 = {
+    "state.memory.weights.own": np.r_[0:3, 5:15],
+    "state.memory.weights.classes": np.r_[0:3, 5:15, 70:75, 79],
+}
 
 
 class Stored(NamedTuple):
@@ -40,7 +45,7 @@ class Stored(NamedTuple):
     points: np.ndarray
     outputs: np.ndarray
     pending: list[Asked]
-    state: dict[str, np.ndarray]  # empty unless this release wrote it
+    state: dict[str, np.ndarray]  # empty unless this release can read it
 
 
 @contextlib.contextmanager
@@ -151,7 +156,7 @@ def resume(stored: Stored, problem: Problem, identity: str | None) -> Run:
     with float64():
         blank = run.with_room(len(stored.points))
         expected = _named(blank)
-        if _signature(expected) == _signature(stored.state):
+        if _signature(expected).items() <= _signature(stored.state).items():
             leaves = [jnp.asarray(stored.state[name]) for name in expected]
             run.adopt(jax.tree.unflatten(jax.tree.structure(blank), leaves))
             take = run.log.append
@@ -202,8 +207,10 @@ def _decode(path: Path, header: dict[str, Any], arrays: dict[str, np.ndarray]) -
         Asked(point.reshape(n), np.ravel(value) if finished else None, int(overtaken))
         for point, value, finished, overtaken in zip(*columns, strict=True)
     ]
-    is_ours = header["written_by"] == VERSION
-    state = {name: array for name, array in arrays.items() if is_ours and name.startswith(_STATE)}
+    is_known = header["written_by"] in (VERSION, "0.1.0")
+    state = {name: array for name, array in arrays.items() if is_known and name.startswith(_STATE)}
+    if state and (header["written_by"], header["method"]) == ("0.1.0", "auto"):
+        state |= {name: state[name][kept] for name, kept in _KEPT_FROM_0_1.items()}
     scalars = header["identity"], float(header["epsilon"]), int(header["steps"])
     return Stored(path, problem, *scalars, points, outputs, pending, state)
 

@@ -136,7 +136,12 @@ def _loop(
         now, history = carry
         points = jnp.where(now.batch.mask[:, None], now.batch.points, now.state.best_point)
         whole = jnp.tile(x0, (size, 1)).at[:, free].set(points)
-        outputs = jax.vmap(evaluate)(whole) if size > 1 else evaluate(whole[0])[None]
+        # The branch keeps XLA from copying the function into each use, with different roundings.
+        outputs = lax.cond(
+            in_any_lane(now.batch.mask.any()),
+            lambda: jax.vmap(evaluate)(whole) if size > 1 else evaluate(whole[0])[None],
+            lambda: jnp.zeros((size, program.goal.outputs), x0.dtype),
+        )
 
         def tell_one(state: core.RunState, told: tuple[Array, Array, Array]) -> tuple[Any, None]:
             after = core.tell(program.goal, method, settings, state, *told[:2])

@@ -119,6 +119,9 @@ def _progress(run: Run, show: bool | None) -> Iterator[Callable[[], None]]:
         bar.set_postfix_str(f"best {best:.8g}", refresh=False)
         bar.update()
 
+    if show is False:
+        yield lambda: None
+        return
     done, total = len(run.merits()), run.log.budget
     with progress_bar(show, initial=done, total=total, unit=" evaluations") as bar:
-        yield (lambda: None) if bar.disable else update
+        yield update

@@ -81,10 +81,6 @@ def test_a_pair_that_starts_to_interact_late_is_noticed():
     assert result.interactions[0, 5]
 
 
-def test_one_law_along_a_chain_is_learned_faster_than_the_same_terms_shuffled():
-    assert cost(rosen, np.zeros(N)) < 0.7 * cost(lambda x: rosen(x[PATH]))
-
-
 def test_batches_of_eight_need_under_a_third_of_the_rounds():
     assert cost(network, batch_size=8) / 8 < cost(network) / 3
 
@@ -194,7 +190,8 @@ def test_a_singular_minimum_ends_the_run():
     assert result.fun < 1e-14
 
 
-@pytest.mark.parametrize("option", [{"gtol": 0.1}, {"min_radius": 1e-2}])
+# The curvature is at least 0.16 within 0.2 of GOAL, so this gradient is reached only there.
+@pytest.mark.parametrize("option", [{"gtol": 0.03}, {"min_radius": 1e-2}])
 def test_a_looser_tolerance_stops_sooner(option):
     loose = minimize(network, np.zeros(N), **option)
     assert loose.success

@@ -118,7 +118,7 @@ def test_a_later_format_asks_for_an_upgrade(folder):
 
 
 def test_a_second_run_on_a_folder_is_refused(folder):
-    first = ledger.open_ledger(Experiment.checked(6, seed=3), folder)
+    first = ledger.open_ledger(Experiment.checked(6, seed=3), folder, Study._whole)
     with first, pytest.raises(ValueError, match="in use by another run"):
         sweep(**GRID, out=folder)
 

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxdfo.kernels.optimizer.auto import archive, dense, repeats, terms
+from jaxdfo.kernels.optimizer.auto import archive, prior
 from jaxdfo.kernels.optimizer.auto.method import Auto
+from jaxdfo.kernels.optimizer.auto.tuning import Tuning
 from jaxdfo.kernels.optimizer.method import Pending, Settings
 from jaxdfo.runtime.precision import float64
 
@@ -21,56 +22,35 @@ def _in_float64():
         yield
 
 
-def test_a_repeat_is_its_sum_less_the_tangent_plane():
-    center, offset, length = RANDOM.normal(size=7), RANDOM.normal(size=7), 0.3
-
-    @jax.jit
-    def found(center, offset):
-        sums = repeats.expand_repeats(center, jnp.array(length))
-        return sums.mixing @ terms.monomials(sums.terms, offset) * length**2
-
-    def expected(x):
-        return np.array(
-            [
-                sum(x[i] ** a * x[i + gap] ** b for i in range(phase, 7 - gap, period))
-                for period in repeats._PERIODS
-                for phase in range(period)
-                for gap, a, b in repeats._LAWS
-            ]
-        )
-
-    slope = expected(center + 1e-30j * length * offset).imag * 1e30
-    remainder = expected(center + length * offset) - expected(center) - slope
-    np.testing.assert_allclose(found(center, offset), remainder, atol=1e-12)
-
-
-def test_the_strong_pairs_and_their_triangle_get_the_higher_terms():
+def test_the_strong_pairs_get_the_higher_terms():
     strength = np.full((12, 12), -9.0)
     for i, j in itertools.permutations([2, 7, 11], 2):
         strength[i, j] = 0
-    chosen, strengths, _ = jax.jit(terms.choose_terms)(strength, np.eye(12))
-    strong = np.asarray(strengths) == 0
+    chosen, _ = jax.jit(prior.choose_terms)(strength, np.eye(12), Tuning())
+    strong = strength[*np.asarray(chosen.variables[:2])] == 0
     variables = {tuple(column) for column in np.asarray(chosen.variables).T[strong].tolist()}
-    assert {(2, 7, 7), (2, 11, 11), (7, 11, 11), (2, 7, 11)} <= variables
-    assert strong.sum() == 3 * len(terms.PAIRS + terms.RIDGES) + len(terms.TRIPLES)
+    assert {(2, 7, 7), (2, 11, 11), (7, 11, 11)} <= variables
+    assert strong.sum() == 3 * len(prior.PAIRS + prior.RIDGES)
 
 
 def test_the_quadratic_parts_are_the_hessians_at_the_origin():
     points, multipliers = RANDOM.normal(size=(6, 4)), RANDOM.normal(size=6)
-    weights = RANDOM.random(len(dense.CLASS_DEGREES))
+    weights = RANDOM.random(len(prior.DENSE_DEGREES))
 
     @jax.jit
     def both_ways(metric):
-        chosen, _, forms = terms.choose_terms(jnp.zeros((4, 4)), metric)
+        chosen, forms = prior.choose_terms(jnp.zeros((4, 4)), metric, Tuning())
         coefficients = jnp.cos(jnp.arange(len(chosen.kinds), dtype=float))
 
         def model(point):
-            kernels = jnp.stack(dense.kernels(metric, jnp.vstack([points, point])))[:, -1, :-1]
-            sparse = coefficients @ terms.monomials(chosen, forms @ point)
+            kernels = jnp.stack(prior.dense_kernels(metric, jnp.vstack([points, point])))[
+                :, -1, :-1
+            ]
+            sparse = coefficients @ prior.monomials(chosen, forms @ point)
             return sparse + weights @ kernels @ multipliers
 
-        ours = terms.quadratic_part(chosen, coefficients, 4)
-        ours += dense.quadratic_part(weights, metric, points, multipliers)
+        ours = prior.quadratic_part(chosen, coefficients, 4)
+        ours += prior.dense_hessian(weights, metric, points, multipliers)
         return ours, jax.hessian(model)(jnp.zeros(4))
 
     np.testing.assert_allclose(*both_ways(points.T @ points), atol=1e-9)
@@ -79,7 +59,7 @@ def test_the_quadratic_parts_are_the_hessians_at_the_origin():
 def test_a_full_archive_drops_its_furthest_point_and_ignores_failures():
     kept, insert = archive.empty_archive(jnp.zeros(1), 3), jax.jit(archive.insert)
     for x, value in [(0.0, 0.0), (9.0, 1.0), (1.0, 5.0), (2.0, np.inf), (3.0, 7.0)]:
-        kept = insert(kept, np.array([x]), value, np.ones(1), 0.0)
+        kept = insert(kept, np.array([x]), value, np.ones(1), 0.0, Tuning())
     assert sorted(kept.points[:, 0].tolist()) == [0, 1, 3]
     assert sorted(kept.values.tolist()) == [0, 5, 7]
 

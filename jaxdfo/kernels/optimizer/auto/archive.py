@@ -1,10 +1,15 @@
-"""The evaluations that the model is fitted to: a fixed number of those nearest the best."""
+"""The evaluations nearest the best, which the model is fitted to, and the units that they set.
+
+A variable keeps the radius that it was given unless the function is far more, or far less,
+sensitive to it than to the others.
+"""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdfo.kernels.linalg import or_one
 from jaxdfo.kernels.optimizer.auto.tuning import Tuning
 
 
@@ -49,4 +54,66 @@ def insert(
     return Archive(
         archive.points.at[slot].set(jnp.where(kept, point, archive.points[slot])),
         archive.values.at[slot].set(jnp.where(kept, value, archive.values[slot])),
+    )
+
+
+def default_radius(x0: Array, lower: Array, upper: Array) -> Array:
+    """1, or a tenth of a large variable, but no more than half of the room between its bounds."""
+    radius = jnp.maximum(1, jnp.abs(x0) / 10)
+    return jnp.where(upper > lower, jnp.minimum(radius, upper / 2 - lower / 2), radius)
+
+
+def axis_variation(archive: Archive, x0: Array, radius: Array, tuning: Tuning) -> Array:
+    """How much the function changes over one radius of each variable; zero where none is seen."""
+    offsets = jnp.abs(archive.points - x0) / radius
+    distances = offsets.max(axis=1)
+    known = jnp.isfinite(archive.values)
+    first = archive.values[jnp.argmin(jnp.where(known, distances, jnp.inf))]
+    on_axis = (offsets > 0) & (known & (jnp.sum(offsets > 0, axis=1) == 1))[:, None]
+    changes = jnp.abs(archive.values - first) / or_one(distances) ** 2
+    largest = jnp.max(jnp.where(on_axis, changes[:, None], 0), axis=0)
+    smallest = jnp.min(
+        jnp.where(on_axis & (changes > 0)[:, None], changes[:, None], jnp.inf), axis=0
+    )
+    # A cliff on one side only says nothing about the variable's size.
+    return jnp.where(
+        largest > tuning.cliff * smallest, jnp.minimum(largest, typical(largest)), largest
+    )
+
+
+def quantile(values: Array, counted: Array, share: float) -> Array:
+    """The least counted value with this share of them at or below it. Sorting is slower."""
+    ranks = jnp.sum(counted & (values <= values[:, None]), axis=1, dtype=values.dtype)
+    enough = ranks >= share * jnp.sum(counted, dtype=values.dtype)
+    return jnp.min(jnp.where(counted & enough, values, jnp.inf))
+
+
+def typical(sizes: Array) -> Array:
+    """The lower median of those that are positive and finite, or else 1."""
+    counted = (sizes > 0) & jnp.isfinite(sizes)
+    return jnp.where(counted.any(), quantile(sizes, counted, 0.5), 1)
+
+
+def correction(sensitivity: Array, tuning: Tuning) -> Array:
+    """The logarithm of the factor on each radius that would balance these curvatures."""
+    excess = jnp.log(jnp.where(sensitivity > 0, sensitivity / typical(sensitivity), 1))
+    return (jnp.clip(excess, -tuning.imbalance, tuning.imbalance) - excess) / 2
+
+
+def rescaled(scales: Array, radius: Array, change: Array) -> Array:
+    """The scales after this change, kept to a range whose sixth powers the dtype can hold."""
+    limit = jnp.finfo(scales.dtype).max ** (1 / 26)
+    return jnp.clip(scales * jnp.exp(change), radius / limit, radius * limit)
+
+
+def first_scales(variation: Array, x0: Array, radius: Array, tuning: Tuning) -> Array:
+    """A function that explodes within a radius asks for far too short a one: x0 sets a floor."""
+    floor = jnp.where(jnp.abs(x0) < radius, jnp.abs(x0) / 10, 0)
+    return jnp.maximum(rescaled(radius, radius, correction(variation, tuning)), floor)
+
+
+def drift(hessian: Array, sensitive: Array, tuning: Tuning) -> Array:
+    """The small change of scales that one model asks for."""
+    return tuning.rescaling * jnp.clip(
+        correction(jnp.abs(jnp.diag(hessian)) * sensitive, tuning), -2, 2
     )

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdfo.kernels.optimizer.auto import scaling
+from jaxdfo.kernels.optimizer.auto import archive
 from jaxdfo.kernels.optimizer.auto.archive import Archive, empty_archive, insert
 from jaxdfo.kernels.optimizer.auto.outlook import Frame, Outlook, no_outlook, survey
+from jaxdfo.kernels.optimizer.auto.prior import Weights, first_weights
 from jaxdfo.kernels.optimizer.auto.probes import Probes, no_probes, record
 from jaxdfo.kernels.optimizer.auto.region import Region, TrialStep, first_region, no_trial, walls
 from jaxdfo.kernels.optimizer.auto.tuning import Tuning
-from jaxdfo.kernels.optimizer.auto.weights import Weights, first_weights
 from jaxdfo.kernels.optimizer.method import Settings
 
 
@@ -95,12 +95,12 @@ def remember(memory: AutoMemory, settings: Settings, point: Array, value: Array)
 
 def _calibration(memory: AutoMemory, settings: Settings) -> tuple[Frame, Array]:
     """Units from the first points, which lie along the axes, and the variables that mattered."""
-    variation = scaling.axis_variation(memory.archive, settings.x0, settings.radius, memory.tuning)
+    variation = archive.axis_variation(memory.archive, settings.x0, settings.radius, memory.tuning)
     variation = jnp.where(variation > 10 * noise_level(memory, settings), variation, 0)
     rises = memory.archive.values - memory.archive.best[1]
-    unit = jnp.where(variation.max() > 0, scaling.typical(variation), scaling.typical(rises))
+    unit = jnp.where(variation.max() > 0, archive.typical(variation), archive.typical(rises))
     return Frame(
-        scaling.first_scales(variation, settings.x0, settings.radius, memory.tuning), unit
+        archive.first_scales(variation, settings.x0, settings.radius, memory.tuning), unit
     ), variation > 0
 
 
@@ -111,8 +111,8 @@ def refitted(memory: AutoMemory, settings: Settings, wanted: Array) -> AutoMemor
         first, lambda: _calibration(memory, settings), lambda: (memory.frame, memory.sensitive)
     )
     relearn = first | (memory.unlearned * memory.tuning.learning_pace >= len(settings.x0))
-    change = scaling.drift(memory.outlook.hessian, sensitive, memory.tuning) * wanted
-    frame = frame._replace(scales=scaling.rescaled(frame.scales, settings.radius, change))
+    change = archive.drift(memory.outlook.hessian, sensitive, memory.tuning) * wanted
+    frame = frame._replace(scales=archive.rescaled(frame.scales, settings.radius, change))
 
     def again(_: Array, latest: tuple[Outlook, Weights]) -> tuple[Outlook, Weights]:
         return survey(

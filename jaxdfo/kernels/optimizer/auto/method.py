@@ -1,4 +1,4 @@
-"""The choice of each point: a step, a probe, or a point that improves the model."""
+"""The choice of each point: a step, a probe, a scout, or a companion of the step."""
 
 import dataclasses
 
@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdfo.kernels.linalg import select
-from jaxdfo.kernels.optimizer.auto import archive, points, probes, scaling
+from jaxdfo.kernels.optimizer.auto import archive, probes
 from jaxdfo.kernels.optimizer.auto.memory import (
     AutoMemory,
     empty_memory,
@@ -14,11 +14,12 @@ from jaxdfo.kernels.optimizer.auto.memory import (
     refitted,
     remember,
 )
+from jaxdfo.kernels.optimizer.auto.outlook import Outlook, room
+from jaxdfo.kernels.optimizer.auto.prior import first_weights
 from jaxdfo.kernels.optimizer.auto.region import Region, TrialStep, after_trial, first_region
 from jaxdfo.kernels.optimizer.auto.stopping import Assessment, is_noisy, judge, shortest_step
 from jaxdfo.kernels.optimizer.auto.tuning import Tuning
-from jaxdfo.kernels.optimizer.auto.weights import first_weights
-from jaxdfo.kernels.optimizer.method import Pending, Report, RunStatus, Settings
+from jaxdfo.kernels.optimizer.method import Pending, Report, RunStatus, Settings, move, scattered
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,7 +29,7 @@ class Auto:
     tuning: Tuning = dataclasses.field(default_factory=Tuning)
 
     def default_radius(self, x0: Array, lower: Array, upper: Array) -> Array:
-        return scaling.default_radius(x0, lower, upper)
+        return archive.default_radius(x0, lower, upper)
 
     def start(self, settings: Settings) -> AutoMemory:
         n = len(settings.x0)
@@ -80,16 +81,15 @@ class Auto:
 
         probe = memory.probes.waiting.any()
         scout = restart | (free & verdict.quiet & unexplored)
-        repair = free & (memory.region.poor_steps >= self.tuning.poor_run)
-        step = free & ~(probe | scout | repair)
+        step = free & ~(probe | scout)
         next_probe = jnp.argmax(memory.probes.waiting)
         point = lax.switch(
             jnp.argmax(jnp.stack([step, probe, scout, True])),
             [
-                lambda: points.point_at(memory.outlook.step, memory.outlook, settings),
+                lambda: _point_at(memory.outlook.step, memory.outlook, settings),
                 lambda: memory.probes.points[next_probe],
-                lambda: points.scout(memory, settings),
-                lambda: points.informative(memory, settings, repair),
+                lambda: _scout(memory, settings),
+                lambda: _companion(memory, settings),
             ],
         )
 
@@ -99,7 +99,6 @@ class Auto:
         memory = memory._replace(
             trial=select(step, trial, memory.trial),
             probes=memory.probes._replace(waiting=memory.probes.waiting.at[next_probe].set(False)),
-            region=memory.region._replace(poor_steps=~repair * memory.region.poor_steps),
             proposals=memory.proposals + 1,
             companions=jnp.where(step, 0, memory.companions + 1),
         )
@@ -130,7 +129,7 @@ def _more_probes(
     check = first._replace(visits=verdict.visits)
     check = select(verdict.longer, probes.next_round(memory.probes, noise, memory.tuning), check)
     both_ways = verdict.longer | is_noisy(memory, settings)
-    radius = jnp.maximum(memory.region.radius, 3 * scaling.typical(check.lengths))
+    radius = jnp.maximum(memory.region.radius, 3 * archive.typical(check.lengths))
     return probes.placed(check, settings, both_ways), first_region(settings.x0, radius)
 
 
@@ -145,3 +144,39 @@ def _restarted(memory: AutoMemory, settings: Settings, roughness: Array) -> Auto
         stall=memory.archive.best[1],
         idle=jnp.int32(0),
     )
+
+
+def _point_at(offset: Array, outlook: Outlook, settings: Settings) -> Array:
+    """An offset that reaches a bound lands on it exactly."""
+    lower, upper = room(outlook.center, outlook.scales, settings)
+    offset = jnp.where(offset <= lower, -jnp.inf, jnp.where(offset >= upper, jnp.inf, offset))
+    return move(outlook.center, offset * outlook.scales, settings)
+
+
+def _scout(memory: AutoMemory, settings: Settings) -> Array:
+    """Out to the radius, in a direction that moves every variable and never repeats."""
+    lengths = memory.region.radius * memory.outlook.scales
+    return scattered(memory.outlook.center, lengths, memory.proposals, settings)
+
+
+def _companion(memory: AutoMemory, settings: Settings) -> Array:
+    """A point to go out beside the step: further along it, or around its end.
+
+    The next model will need its gradient there, so those lie where the gradient is least certain.
+    """
+    outlook, radius, n = memory.outlook, memory.region.radius, len(settings.x0)
+    lap, place = jnp.divmod(memory.companions, n + 1)
+    direction = jnp.linalg.eigh(outlook.doubt)[1][:, -place]
+    direction = jnp.where(direction @ outlook.gradient > 0, -direction, direction)
+
+    sign, wider = (1 - 2 * (lap % 2)).astype(radius.dtype), 1 + (lap // 2).astype(radius.dtype) / 2
+    length = jnp.maximum(jnp.linalg.norm(outlook.step), radius / 100)
+    length = jnp.maximum(length, 10 * shortest_step(memory, settings))
+    start, shift = outlook.step, direction * sign * wider * memory.tuning.spread * length
+
+    # A coordinate that a bound would cut short goes the other way.
+    lower, upper = room(outlook.center, outlook.scales, settings)
+    ahead, back = jnp.clip(start + shift, lower, upper), jnp.clip(start - shift, lower, upper)
+    beside = jnp.where(2 * jnp.abs(ahead - start) >= jnp.abs(back - start), ahead, back)
+    along = outlook.step * (memory.tuning.leap * wider) ** sign
+    return _point_at(jnp.where(place > 0, beside, along), outlook, settings)

@@ -6,12 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdfo.kernels.linalg import or_one, select
-from jaxdfo.kernels.optimizer.auto.archive import Archive
-from jaxdfo.kernels.optimizer.auto.dense import hessian_metric
+from jaxdfo.kernels.optimizer.auto.archive import Archive, quantile
+from jaxdfo.kernels.optimizer.auto.prior import Weights, hessian_metric
 from jaxdfo.kernels.optimizer.auto.regression import Samples, fit
-from jaxdfo.kernels.optimizer.auto.scaling import quantile
 from jaxdfo.kernels.optimizer.auto.tuning import Tuning
-from jaxdfo.kernels.optimizer.auto.weights import Weights
 from jaxdfo.kernels.optimizer.method import Settings
 from jaxdfo.kernels.optimizer.subproblem import box_step, model_change
 
@@ -61,8 +59,7 @@ def _samples(
     order = jnp.argsort(jnp.where(used, jnp.sum(offsets**2, axis=1), jnp.inf))
     deviations = jnp.maximum(noise, settings.epsilon * jnp.abs(archive.values)) / frame.unit
     values, deviations = jnp.where(used, values, 0), jnp.where(used, deviations, 0)
-    rows = offsets[order], values[order], used[order], deviations[order]
-    return Samples(*rows, center / frame.scales)
+    return Samples(offsets[order], values[order], used[order], deviations[order])
 
 
 def survey(

@@ -23,7 +23,6 @@ class TrialStep(NamedTuple):
 
 class Region(NamedTuple):
     radius: Array
-    poor_steps: Array  # in a row
     blame: Array  # (n,), signed: each variable's part in the latest failures of the function
     blocked: Array  # whether the next step should hold back those most to blame
 
@@ -34,9 +33,7 @@ def no_trial(x0: Array) -> TrialStep:
 
 
 def first_region(x0: Array, radius: Array | float) -> Region:
-    return Region(
-        jnp.full((), radius, x0.dtype), jnp.int32(0), jnp.zeros_like(x0), jnp.bool_(False)
-    )
+    return Region(jnp.full((), radius, x0.dtype), jnp.zeros_like(x0), jnp.bool_(False))
 
 
 def walls(region: Region, tuning: Tuning) -> Array:
@@ -51,14 +48,12 @@ def after_trial(
     length, radius = norm(trial.step), region.radius
     achieved = trial.base - trial.lowest
     failed = jnp.isinf(trial.lowest)
-    awful = achieved < -tuning.awful * trial.decrease - tuning.blur * noise
     poor = achieved < tuning.poor * trial.decrease - tuning.blur * noise
     good = achieved > tuning.good * trial.decrease - tuning.blur * noise
     radius = jnp.select(
-        [failed, awful, poor, good],
+        [failed, poor, good],
         [
             tuning.shrink * length,
-            tuning.collapse * radius,
             tuning.shrink * radius,
             jnp.maximum(tuning.keep * radius, tuning.grow * length),
         ],
@@ -71,4 +66,4 @@ def after_trial(
     blame = jnp.where(failed, region.blame / 2 + beyond * trial.step / or_one(length), region.blame)
     sliding = region.blocked & good & (length > 0.9 * region.radius)
     blocked = (failed & beyond.any()) | sliding
-    return Region(radius, jnp.where(poor, region.poor_steps + 1, 0), blame, blocked)
+    return Region(radius, blame, blocked)

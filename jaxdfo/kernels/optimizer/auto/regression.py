@@ -11,30 +11,22 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdfo.kernels.linalg import inverse_cholesky, or_one
-from jaxdfo.kernels.optimizer.auto import dense, repeats
-from jaxdfo.kernels.optimizer.auto.terms import (
-    Monomials,
-    choose_terms,
-    joined,
-    monomials,
-    quadratic_part,
-)
-from jaxdfo.kernels.optimizer.auto.tuning import Tuning
-from jaxdfo.kernels.optimizer.auto.weights import (
+from jaxdfo.kernels.optimizer.auto.prior import (
     DEGREES,
     DENSE,
-    MISFIT,
-    REPEATS,
+    SINGLES,
     Evidence,
+    Monomials,
     Weights,
+    choose_terms,
+    dense_hessian,
+    dense_kernels,
     learn,
-    own_factors,
+    monomials,
+    quadratic_part,
     strength,
-    widened,
 )
-
-# Repeats treat a variable further than this many radii from the others as being that far.
-_WIDEST_SPREAD = 10.0
+from jaxdfo.kernels.optimizer.auto.tuning import Tuning
 
 
 class Samples(NamedTuple):
@@ -44,7 +36,6 @@ class Samples(NamedTuple):
     values: Array  # less the centre's
     used: Array
     noise: Array  # the standard deviation of each value
-    center: Array  # in radii
 
 
 class Posterior(NamedTuple):
@@ -67,9 +58,8 @@ class _Design(NamedTuple):
     levels: Array  # the logarithmic weight of each class
     terms: Monomials
     deviations: Array  # of each term
-    repeats: repeats.Repeats  # times their deviations
-    features: Array  # (samples, terms + repeats), times their deviations
-    misfits: Array  # (2, samples): variances
+    features: Array  # (samples, terms), times their deviations
+    misfit: Array  # the variance of each sample
 
 
 def _design(
@@ -79,39 +69,22 @@ def _design(
     distances = jnp.linalg.norm(samples.offsets, axis=1)
     length = or_one(distances.max())
     points = samples.offsets / length
-    center = jnp.clip(samples.center - samples.center.mean(), -_WIDEST_SPREAD, _WIDEST_SPREAD)
-    reach = jnp.maximum(length, jnp.abs(center).max())
-
-    degrees = jnp.array(DEGREES, dtype)
-    spans = jnp.full_like(degrees, length).at[REPEATS].set(reach)
-    levels = weights.classes[: MISFIT.start] + 2 * (degrees - 2) * jnp.log(spans)
-    levels += 4 * jnp.log(length)
+    levels = weights.classes[:-1] + 2 * jnp.array(DEGREES, dtype) * jnp.log(length)
     largest = jnp.maximum(jnp.abs(samples.values).max(), samples.noise.max())
     top = jnp.maximum(levels.max(), 2 * jnp.log(largest) - 30)
     levels -= top
 
-    # The misfit stands for the terms that the model lacks: those of high degree, and those of
-    # a function that grows much faster in some directions than in others.
-    logs = jnp.log(distances)
-    shapes = jnp.stack([10 * logs, 4 * logs + 2 * jnp.log(jnp.abs(samples.values))])
-    misfits = jnp.minimum(weights.classes[MISFIT, None] + shapes - top, 40)
+    # The misfit stands for the terms of higher degree that the model lacks.
+    misfit = jnp.minimum(weights.classes[-1] + 10 * jnp.log(distances) - top, 40)
 
-    terms, strengths, forms = choose_terms(strength(weights, excluded), metric, tuning)
-    deviations = jnp.exp((levels[terms.kinds] + strengths + own_factors(weights, terms)) / 2)
-    sums = repeats.expand_repeats(center / reach, length / reach)
-    sizes = jnp.exp(levels[REPEATS] / 2)[jnp.array(repeats.CLASSES, jnp.int32)]
-    sums = sums._replace(mixing=sizes[:, None] * sums.mixing)
-    columns = [
-        monomials(terms, forms @ points.T) * deviations[:, None],
-        sums.mixing @ monomials(sums.terms, points.T),
-    ]
+    factors = weights.own + strength(weights, excluded)
+    terms, forms = choose_terms(factors[len(SINGLES)], metric, tuning)
+    deviations = jnp.exp((levels[terms.kinds] + factors[terms.kinds, *terms.variables[:2]]) / 2)
+    columns = monomials(terms, forms @ points.T) * deviations[:, None]
     # A product of rows is twice as quick as one of columns, and worth a transposed copy.
-    features = lax.optimization_barrier(lax.optimization_barrier(jnp.concatenate(columns)).T)
-    levels = jnp.concatenate([levels, misfits.max(axis=1)])
-    height = jnp.exp(top / 2)
-    return _Design(
-        points, length, height, levels, terms, deviations, sums, features, jnp.exp(misfits)
-    )
+    features = lax.optimization_barrier(lax.optimization_barrier(columns).T)
+    levels, height = jnp.append(levels, misfit.max()), jnp.exp(top / 2)
+    return _Design(points, length, height, levels, terms, deviations, features, jnp.exp(misfit))
 
 
 def _whitener(covariance: Array, noise: Array, used: Array, tuning: Tuning) -> Array:
@@ -146,15 +119,14 @@ def fit(
     tuning: Tuning,
 ) -> Posterior:
     """The posterior mean under these weights, and if `relearn`, better weights for next time."""
-    weights = widened(weights, jnp.linalg.norm(samples.offsets, axis=1).max(), tuning)
     design = _design(samples, weights, excluded, metric, tuning)
     points, values = design.points, samples.values / design.height
     count, n = points.shape
     kernel_weights = jnp.exp(design.levels[DENSE])
     covariance = design.features @ design.features.T
-    for k, kernel in enumerate(dense.kernels(metric, points)):
+    for k, kernel in enumerate(dense_kernels(metric, points)):
         covariance += kernel_weights[k] * kernel
-    noise = design.misfits.sum(0) + (samples.noise / design.height) ** 2
+    noise = design.misfit + (samples.noise / design.height) ** 2
     whitener = _whitener(covariance, noise, samples.used, tuning)
 
     # Least squares for the constant and the gradient. The heaviest rows come first, as QR needs.
@@ -174,12 +146,8 @@ def fit(
         evidence = _evidence(design, metric, residual, multipliers, amounts)
         return learn(weights, design.terms, excluded, *evidence, design.levels, tuning)
 
-    split = len(design.deviations)
-    coefficients = amounts[:split] * design.deviations, amounts[split:] @ design.repeats.mixing
-    hessian = quadratic_part(
-        joined(design.terms, design.repeats.terms), jnp.concatenate(coefficients), n
-    )
-    hessian += dense.quadratic_part(kernel_weights, metric, points, multipliers)
+    hessian = quadratic_part(design.terms, amounts * design.deviations, n)
+    hessian += dense_hessian(kernel_weights, metric, points, multipliers)
     slope = design.height / design.length
     return Posterior(
         linear[0] * design.height,
@@ -195,20 +163,17 @@ def _evidence(
     design: _Design, metric: Array, residual: Array, multipliers: Array, amounts: Array
 ) -> tuple[Evidence, Evidence]:
     """For each monomial and for each class. `residual` whitens, then removes the affine part."""
-    split = len(design.deviations)
     # Fused with the sum, this product runs ten times slower on a CPU.
     whitened = lax.optimization_barrier(residual @ design.features)
     by_feature = jnp.stack([amounts**2, jnp.sum(whitened**2, axis=0)])
-    classes = REPEATS.start + jnp.array(repeats.CLASSES, jnp.int32)
-    classes = jnp.concatenate([design.terms.kinds, classes])
-    explicit = jnp.zeros((2, REPEATS.stop), amounts.dtype).at[:, classes].add(by_feature)
+    explicit = jnp.zeros((2, DENSE.start), amounts.dtype).at[:, design.terms.kinds].add(by_feature)
 
     transposed = lax.optimization_barrier(residual.T)
     precision = transposed @ transposed.T
-    kernels = jnp.stack(dense.kernels(metric, design.points))
+    kernels = jnp.stack(dense_kernels(metric, design.points))
     traces = kernels.reshape(len(kernels), -1) @ precision.ravel()
     implicit = jnp.stack([kernels @ multipliers @ multipliers, traces])
     implicit *= jnp.exp(design.levels[DENSE])
-    misfit = jnp.stack([multipliers**2, jnp.diag(precision)]) @ design.misfits.T
+    misfit = jnp.stack([multipliers**2, jnp.diag(precision)]) @ design.misfit[:, None]
     by_class = jnp.concatenate([explicit, implicit, misfit], axis=1)
-    return Evidence(*by_feature[:, :split]), Evidence(*by_class)
+    return Evidence(*by_feature), Evidence(*by_class)

@@ -14,7 +14,7 @@ class Tuning:
     # The model's terms, and their first variances relative to a square's.
     strong_pairs: int = 3  # per variable; more follow denser patterns, and cost time
     first_horizon: float = 3.0  # radii at which they hold; further tames high degrees
-    higher_share: float = 1e-3  # of degrees above 2; lower solves easy functions sooner
+    higher_share: float = 4e-3  # of degrees above 2; lower solves easy functions sooner
     pair_share: float = 0.1  # higher finds interactions sooner, and invents more
     dense_share: float = 0.01  # higher suits dense functions, and blurs sparse ones
     misfit_share: float = 1e-6  # higher discounts far points, and learns less from them
@@ -28,11 +28,9 @@ class Tuning:
 
     # Learning. A prior is (degrees of freedom, typical value): less of each favours sparsity.
     band_prior: Pair = (0.5, 0.3)  # for pairs at one distance; weaker trusts order
-    hub_prior: Pair = (2.0, 1.0)  # for one variable's pairs; weaker finds hubs sooner
-    group_prior: Pair = (0.1, 0.02)  # for one pair's terms; weaker prunes sooner
-    own_prior: Pair = (1.0, 0.7)  # for one term; weaker fits it closer, and overfits
-    reserve: float = 0.02  # more brings an idle class back sooner, and false ones too
-    class_inertia: float = 0.05  # more steadies the classes, and slows them
+    own_prior: Pair = (1.0, 1.0)  # for one term; weaker fits it closer, and overfits
+    reserve: float = 0.03  # more brings an idle class back sooner, and false ones too
+    class_inertia: float = 0.035  # more steadies the classes, and slows them
     supported: float = 0.4  # degrees of freedom to trust a class; fewer trusts chance
     overshoot: float = 1.2  # lengthens each update; much more oscillates
     largest_change: float = math.log(10)  # per update; more is quicker, and less steady
@@ -48,17 +46,14 @@ class Tuning:
     cliff: float = 1e8  # a side this much steeper is ignored; lower misreads exponentials
 
     # The steps. A step is poor or good by the share of its promised decrease that came true.
-    first_radius: float = 1.5  # longer moves more variables at once, on less evidence
+    first_radius: float = 1.0  # longer moves more variables at once, on less evidence
     poor: float = 0.1  # higher shrinks the radius more often: safer, and slower
     good: float = 0.7  # lower grows the radius more often, and overshoots
     grow: float = 2.0  # higher covers distance sooner, and wastes more steps
     shrink: float = 0.65  # mild, as a poor step teaches the model; lower ends up crawling
     keep: float = 0.75  # of the radius after a short step; lower forgets a good radius
-    awful: float = 30.0  # promises risen, to collapse the radius; lower does so by chance
-    collapse: float = 0.3  # lower escapes a far too long radius sooner, and overdoes it
     blur: float = 3.0  # deviations of noise forgiven a step; more also forgives poor models
     accused: float = 0.8  # of the top blame, to hold a variable back; lower holds more
-    poor_run: int = 3  # poor steps before a point mends the model; fewer costs more
     restart_radius: float = 0.1  # longer leaves a stall more surely, and returns later
     spread: float = 0.25  # of a step, out to its companions; wider informs less locally
     leap: float = 2.0  # steps out to the first companion; further gains more, less often

@@ -32,6 +32,8 @@ _PRUNE_BELOW = 1e-3
 _STALE = 10
 # A variable whose samples spread less than this share of the widest has moved only by rounding.
 _STILL = 1e-9
+# Companions spread over at least this many roundings of the iterate, or they would coincide.
+_ROOM = 64
 # A Hessian entry below this share of the largest is not reported as an interaction.
 _NEGLIGIBLE = 1e-6
 
@@ -130,6 +132,7 @@ class Paper:
 
         def companion() -> tuple[PaperMemory, Array, Array]:
             length = distances(memory.trial.point, memory.model.center, settings)
+            length = jnp.maximum(length, _ROOM * _resolution(memory, settings))
             return memory, _anywhere(memory, length, settings), jnp.int32(RunStatus.RUNNING)
 
         return lax.cond(memory.trial.open & is_out, companion, lambda: self._step(memory, settings))
@@ -168,6 +171,10 @@ def _dimension(settings: Settings) -> Array:
     return jnp.sum(settings.lower < settings.upper)
 
 
+def _resolution(memory: PaperMemory, settings: Settings) -> Array:
+    return settings.epsilon * jnp.max(jnp.abs(memory.center) / proportions(settings))
+
+
 def _shrunk_below(radius: Array, length: Array) -> Array:
     """The radius after the halvings during which the same model would repeat the same step."""
     repeats = jnp.floor(jnp.log2(radius / jnp.where(length > 0, length, radius)) + 1e-6)
@@ -197,9 +204,7 @@ def _status(memory: PaperMemory, settings: Settings) -> Array:
     determined = memory.samples.used.sum() > _dimension(settings)
     flat = determined & (norm(jnp.where(blocked, 0, gradient)) <= gtol)
     small = memory.radius <= min_radius
-    unresolved = memory.radius <= settings.epsilon * jnp.max(
-        jnp.abs(center) / proportions(settings)
-    )
+    unresolved = memory.radius <= _resolution(memory, settings)
     coarse = settings.epsilon > _TOLERANCE**2
     rounded = coarse & (flat & jnp.isnan(settings.gtol) | small & jnp.isnan(settings.min_radius))
     return first_status(

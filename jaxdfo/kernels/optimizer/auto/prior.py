@@ -1,0 +1,212 @@
+"""The terms of the model beyond its linear part, their prior variances, and how data change those.
+
+Every variable has its powers and every pair has its product. The pairs that matter most also have
+higher terms. Terms in all the variables at once are powers of the inner product sᵀMt of the model's
+Hessian, since a function tends to bend in new ways along the directions in which it bends most.
+
+A monomial's variance is a product of factors, stored as logarithms: one for its class, one for its
+band, and one of its own. Evidence for one term thus lifts its kin, and the many terms without
+evidence fade, as they do under an ℓ1 norm.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdfo.kernels.optimizer.auto.tuning import Tuning
+
+SINGLES = ((2, 0, 0), (3, 0, 0), (4, 0, 0))
+PAIRS = ((1, 1, 0), (2, 1, 0), (1, 2, 0), (3, 1, 0), (2, 2, 0), (1, 3, 0))
+# Powers of a pair's sum or difference, which stands in the third place.
+RIDGES = ((0, 0, 3), (0, 0, 4), (0, 0, 5), (0, 0, 6))
+# A monomial's kind is the place of its exponents in this table.
+KINDS = SINGLES + PAIRS + RIDGES
+_HIGHEST_POWER = 6
+
+
+class Monomials(NamedTuple):
+    """A list of monomials, each in one variable, a pair, or a pair's ridge."""
+
+    kinds: Array
+    variables: Array  # (3, terms), ascending; the last is repeated to fill the three
+
+    @property
+    def exponents(self) -> Array:
+        return jnp.array(KINDS, jnp.int32)[self.kinds].T
+
+
+def of_kinds(kinds: tuple, *variables: Array) -> Monomials:
+    """Every one of these kinds, on each of the given variables or pairs."""
+    columns = jnp.stack([*variables, variables[-1], variables[-1]][:3]).astype(jnp.int32)
+    places = jnp.array([KINDS.index(kind) for kind in kinds], jnp.int32)
+    return Monomials(jnp.repeat(places, columns.shape[1]), jnp.tile(columns, len(kinds)))
+
+
+@functools.cache
+def _pairs(n: int) -> tuple[list[int], list[int]]:
+    """Neighbours come first, so that they win ties."""
+    pairs = [(i, i + gap) for gap in range(1, n) for i in range(n - gap)]
+    return [i for i, _ in pairs], [j for _, j in pairs]
+
+
+def choose_terms(strength: Array, hessian: Array, tuning: Tuning) -> tuple[Monomials, Array]:
+    """The monomials to fit, and the linear forms that they are products of.
+
+    `strength` ranks the pairs, in its upper triangle. The forms are the variables, then each
+    strong pair's sum or difference, whichever the Hessian suggests.
+    """
+    n = len(strength)
+    every = jnp.arange(n, dtype=jnp.int32)
+    lists, forms = [of_kinds(SINGLES, every)], jnp.eye(n, dtype=strength.dtype)
+    if n > 1:
+        first, second = (jnp.array(side, jnp.int32) for side in _pairs(n))
+        top = lax.top_k(strength[first, second], min(tuning.strong_pairs * n, len(first)))[1]
+        i, j = first[top], second[top]
+        lists += [of_kinds(PAIRS[:1], first, second), of_kinds(PAIRS[1:], i, j)]
+        lists.append(of_kinds(RIDGES, i, j, n + jnp.arange(len(top))))
+        ridges = forms[i] + jnp.where(hessian[i, j][:, None] > 0, forms[j], -forms[j])
+        forms = jnp.concatenate([forms, ridges])
+    return Monomials(*(jnp.concatenate(parts, -1) for parts in zip(*lists, strict=True))), forms
+
+
+def quadratic_part(terms: Monomials, coefficients: Array, n: int) -> Array:
+    """The Hessian at the origin of the polynomial with these coefficients."""
+    quadratic = jnp.where(terms.exponents.sum(axis=0) == 2, coefficients, 0)
+    half = jnp.zeros((n, n), coefficients.dtype).at[*terms.variables[:2]].add(quadratic)
+    return half + half.T
+
+
+def monomials(terms: Monomials, points: Array) -> Array:
+    """(terms, ...) values, at points whose coordinates run along the first axis."""
+    powers = [jnp.ones_like(points)] + [points**k for k in range(1, _HIGHEST_POWER + 1)]
+    table = lax.optimization_barrier(jnp.concatenate(powers))
+    first, second, third = (
+        table.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        for rows in terms.exponents * len(points) + terms.variables
+    )
+    return first * second * third
+
+
+DENSE_DEGREES = (2, 3, 4, 5, 6)
+
+
+def hessian_metric(hessian: Array, tuning: Tuning) -> Array:
+    """The Hessian with its eigenvalues made positive, and their mean 1."""
+    curvatures, axes = jnp.linalg.eigh(hessian)
+    sizes = jnp.abs(curvatures)
+    sizes = jnp.where(sizes.max() > 0, sizes / sizes.max(), 0) + tuning.flattest
+    return (axes * (sizes / sizes.mean())) @ axes.T
+
+
+def dense_kernels(metric: Array, points: Array) -> list[Array]:
+    """Each kernel, between all pairs of rows."""
+    inner = points @ metric @ points.T
+    return [inner**degree for degree in DENSE_DEGREES]
+
+
+def dense_hessian(weights: Array, metric: Array, points: Array, multipliers: Array) -> Array:
+    """The Hessian at the origin of Σₖ multipliersₖ · kernel(pointsₖ, s). Only the first has one."""
+    mapped = points @ metric
+    return 2 * weights[0] * (mapped.T * multipliers) @ mapped
+
+
+# The classes, in order: kinds of monomial, dense kernels, and the misfit.
+DEGREES = (*map(sum, KINDS), *DENSE_DEGREES)
+DENSE = slice(len(KINDS), len(DEGREES))
+
+
+class Weights(NamedTuple):
+    classes: Array
+    bands: Array  # (n,), by the distance between a pair's variables
+    own: Array  # (kinds, n, n)
+    outside: Array  # for the pairs that the user's pattern leaves out
+
+
+class Evidence(NamedTuple):
+    """What a fit says about some terms. Their variance is right when the two are equal."""
+
+    energy: Array  # the squared posterior mean over the prior variance
+    freedom: Array  # one minus the posterior over the prior variance
+
+
+def first_weights(n: int, has_pattern: Array, dtype: jnp.dtype, tuning: Tuning) -> Weights:
+    shares = [
+        *[1.0] * len(SINGLES),
+        *[jnp.where(has_pattern, 2 * tuning.pair_share, tuning.pair_share)] * len(PAIRS + RIDGES),
+        # Only the quadratic dense kernel would contradict a pattern of the Hessian at the centre.
+        *[
+            jnp.where(has_pattern & (d == 2), tuning.outside_share, tuning.dense_share)
+            for d in DENSE_DEGREES
+        ],
+    ]
+    degrees = jnp.array(DEGREES, dtype)
+    levels = jnp.log(jnp.array(shares, dtype) * jnp.where(degrees > 2, tuning.higher_share, 1))
+    misfit = jnp.log(jnp.array([tuning.misfit_share / tuning.first_horizon**6], dtype))
+    return Weights(
+        jnp.concatenate([levels - (degrees - 2) * 2 * math.log(tuning.first_horizon), misfit]),
+        jnp.zeros(n, dtype),
+        jnp.zeros((len(KINDS), n, n), dtype),
+        jnp.log(jnp.array(tuning.outside_share, dtype)),
+    )
+
+
+def strength(weights: Weights, excluded: Array) -> Array:
+    """(n, n): the factor that all the monomials of a pair have in common."""
+    every = jnp.arange(len(weights.bands))
+    return weights.bands[jnp.abs(every - every[:, None])] + excluded * weights.outside
+
+
+def learn(
+    weights: Weights,
+    terms: Monomials,
+    excluded: Array,
+    by_term: Evidence,
+    by_class: Evidence,
+    levels: Array,
+    tuning: Tuning,
+) -> Weights:
+    """One step towards the weights under which the data are most likely.
+
+    `levels` are the classes' weights at the distance of the data. The factors change one after
+    another, and each sees only the surprise that those before it have left.
+    """
+
+    def change(evidence: Any, inertia: float, pull: Array) -> Array:
+        """MacKay's update of a logarithmic variance, with `inertia` observations of `pull`."""
+        energy, freedom = (jnp.maximum(part, 0) for part in evidence)
+        wanted = jnp.log((energy + inertia * pull) / (freedom + inertia))
+        return tuning.overshoot * jnp.clip(wanted, -tuning.largest_change, tuning.largest_change)
+
+    def factor_change(factor: Array, evidence: Any, prior: tuple[float, float]) -> Array:
+        return change(evidence, prior[0], prior[1] * jnp.exp(-factor))
+
+    def by_place(amounts: Array) -> Array:
+        return jnp.zeros_like(weights.own).at[terms.kinds, *terms.variables[:2]].add(amounts)
+
+    leading = jnp.max(jnp.where(by_class.freedom > tuning.supported, levels, -jnp.inf))
+    reserve = 1 + tuning.reserve / tuning.class_inertia
+    classes = change(by_class, tuning.class_inertia, jnp.where(levels < leading, reserve, 1))
+
+    energy = by_place(by_term.energy * jnp.exp(-classes[terms.kinds]))
+    freedom = by_place(by_term.freedom)
+    by_pair = jnp.stack([energy.sum(0), freedom.sum(0)])
+    evidence = jnp.sum(by_pair * excluded, axis=(1, 2))
+    outside = change(evidence, tuning.class_inertia, jnp.where(excluded.any(), reserve, 1))
+    outside = jnp.minimum(outside, -weights.outside)
+
+    every = jnp.arange(len(weights.bands))
+    gaps = jnp.abs(every - every[:, None])
+    by_pair = by_pair.at[0].multiply(jnp.exp(-outside * excluded))
+    evidence = jnp.zeros_like(by_pair[:, 0]).at[:, gaps].add(by_pair)
+    bands = factor_change(weights.bands, evidence, tuning.band_prior).at[0].set(0)
+
+    left = energy * jnp.exp(-outside * excluded - bands[gaps]), freedom
+    return Weights(
+        jnp.clip(weights.classes + classes, -tuning.weight_limit, tuning.weight_limit),
+        weights.bands + bands,
+        weights.own + factor_change(weights.own, left, tuning.own_prior),
+        weights.outside + outside,
+    )
