@@ -4,8 +4,12 @@ BIN = $(VENV)/bin
 # A few minutes' worth that reaches every solver: the docstrings' examples, and the kernels.
 QUICK = jaxdfo tests/kernels tests/runtime tests/test_bases.py tests/test_package.py \
 	tests/studies/test_trials.py tests/studies/test_sweep.py tests/optimize/test_step.py
-# Tests spend their time compiling, so `make test` leaves the machine code unoptimised.
-COMPILER = --xla_backend_optimization_level=0
+# Tests spend their time compiling, so `make test` leaves the machine code unoptimised. XLA aborts
+# on a flag that it does not know, so the last one is tried first.
+COMPILER = --xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1 \
+	--xla_disable_hlo_passes=tree_reduction_rewriter $$(XLA_FLAGS=$(EMITTERS) $(BIN)/python -c \
+	'import jaxlib.xla_client as x; x.make_cpu_client()' 2>/dev/null && echo $(EMITTERS))
+EMITTERS = --xla_cpu_use_fusion_emitters=false
 
 .PHONY: demo test test-optimised test-quick test-oldest test-newest test-wheel lint bench-install
 
@@ -13,7 +17,8 @@ demo: $(VENV)/.installed
 	$(BIN)/jaxdfo sweep --n 10 --out demo
 
 test: $(VENV)/.installed-test
-	XLA_FLAGS="$(COMPILER) $$XLA_FLAGS" $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile $(TESTS)
+	XLA_FLAGS="$(COMPILER) $$XLA_FLAGS" OPENBLAS_NUM_THREADS=1 \
+		$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile $(TESTS)
 
 test-optimised:
 	$(MAKE) test COMPILER=
@@ -48,5 +53,5 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/.installed-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet $(PINS) --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --no-compile $(PINS) --editable ".[$*]"
 	touch $@

@@ -21,7 +21,14 @@ from jaxdfo.kernels.optimizer.auto.tuning import Tuning
 
 # A prior this strong keeps its factor at 1.
 FROZEN = (1e12, 1.0)
-PARTS: dict[str, dict[str, Any]] = {}
+PARTS: dict[str, dict[str, Any]] = {
+    "Higher terms of pairs": {"strong_pairs": 0},
+    "Terms in all variables": {"dense_share": 0.0, "weight_limit": 1e9},
+    "A factor for each band": {"band_prior": FROZEN},
+    "A factor for each term": {"own_prior": FROZEN},
+    "The return of idle classes": {"reserve": 0.0},
+    "Rescaling on the way": {"rescaling": 0.0},
+}
 NAMES = ("sparse", "dense", "bounded", "small")
 
 

@@ -1,53 +1,21 @@
 """The whole public interface. The modules that define these names are private."""
 
-from jaxdfo.models.estimate import Estimate, estimate
-from jaxdfo.models.fit import Fit, fit
-from jaxdfo.models.gradient import value_and_grad
-from jaxdfo.models.quadratic import Quadratic
-from jaxdfo.optimize.minimize import minimize
-from jaxdfo.optimize.optimizer import Optimizer
-from jaxdfo.optimize.result import History, Result
-from jaxdfo.optimize.scipy_adapter import scipy_method
-from jaxdfo.optimize.step import trust_region_step
-from jaxdfo.recovery.bases import canonical_matrix, psi_matrix
-from jaxdfo.recovery.certify import Verdict, certify
-from jaxdfo.recovery.recover import Recovery, recover
-from jaxdfo.recovery.rip import RipConstant, rip_constant
-from jaxdfo.recovery.sample_law import samples_needed
-from jaxdfo.studies.comparison import plot_comparison
-from jaxdfo.studies.design.trials import Trial, draw_trial
-from jaxdfo.studies.study import Study
-from jaxdfo.studies.sweep import sweep
-from jaxdfo.studies.threshold import find_threshold
-from jaxdfo.version import VERSION as __version__
-
-__all__ = [
-    "Estimate",
-    "Fit",
-    "History",
-    "Optimizer",
-    "Quadratic",
-    "Recovery",
-    "Result",
-    "RipConstant",
-    "Study",
-    "Trial",
-    "Verdict",
-    "__version__",
-    "canonical_matrix",
-    "certify",
-    "draw_trial",
-    "estimate",
-    "find_threshold",
-    "fit",
-    "minimize",
-    "plot_comparison",
-    "psi_matrix",
-    "recover",
-    "rip_constant",
-    "samples_needed",
-    "scipy_method",
-    "sweep",
-    "trust_region_step",
-    "value_and_grad",
-]
+from jaxdfo.models.estimate import Estimate as Estimate, estimate as estimate
+from jaxdfo.models.fit import Fit as Fit, fit as fit
+from jaxdfo.models.gradient import value_and_grad as value_and_grad
+from jaxdfo.models.quadratic import Quadratic as Quadratic
+from jaxdfo.optimize.minimize import minimize as minimize
+from jaxdfo.optimize.optimizer import Optimizer as Optimizer
+from jaxdfo.optimize.result import History as History, Result as Result
+from jaxdfo.optimize.scipy_adapter import scipy_method as scipy_method
+from jaxdfo.optimize.step import trust_region_step as trust_region_step
+from jaxdfo.recovery.bases import canonical_matrix as canonical_matrix, psi_matrix as psi_matrix
+from jaxdfo.recovery.certify import Verdict as Verdict, certify as certify
+from jaxdfo.recovery.recover import Recovery as Recovery, recover as recover
+from jaxdfo.recovery.rip import RipConstant as RipConstant, rip_constant as rip_constant
+from jaxdfo.recovery.sample_law import samples_needed as samples_needed
+from jaxdfo.studies.comparison import plot_comparison as plot_comparison
+from jaxdfo.studies.design.trials import Trial as Trial, draw_trial as draw_trial
+from jaxdfo.studies.study import Study as Study
+from jaxdfo.studies.sweep import sweep as sweep
+from jaxdfo.studies.threshold import find_threshold as find_threshold

@@ -29,7 +29,7 @@ from jaxdfo.version import VERSION
 FORMAT = 1
 _KIND = "jaxdfo checkpoint"
 _STATE = "state"
-# Version 0.1's state differs only in having more: of its classes of terms, these remain.
+# Version 0.1's state differs only in having more: of its 81 classes of terms, these remain.
 _KEPT_FROM_0_1 = {
     "state.memory.weights.own": np.r_[0:3, 5:15],
     "state.memory.weights.classes": np.r_[0:3, 5:15, 70:75, 79],
@@ -209,7 +209,7 @@ def _decode(path: Path, header: dict[str, Any], arrays: dict[str, np.ndarray]) -
     ]
     is_known = header["written_by"] in (VERSION, "0.1.0")
     state = {name: array for name, array in arrays.items() if is_known and name.startswith(_STATE)}
-    if state and (header["written_by"], header["method"]) == ("0.1.0", "auto"):
+    if np.shape(state.get("state.memory.weights.classes", 0)) == (81,):
         state |= {name: state[name][kept] for name, kept in _KEPT_FROM_0_1.items()}
     scalars = header["identity"], float(header["epsilon"]), int(header["steps"])
     return Stored(path, problem, *scalars, points, outputs, pending, state)

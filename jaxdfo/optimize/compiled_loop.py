@@ -13,7 +13,7 @@ from jax.custom_batching import sequential_vmap
 from jaxdfo.kernels.linalg import in_any_lane, select
 from jaxdfo.kernels.optimizer import core
 from jaxdfo.kernels.optimizer.goal import Goal
-from jaxdfo.kernels.optimizer.method import Method, Pending, RunStatus, Settings, representable
+from jaxdfo.kernels.optimizer.method import Method, Pending, RunStatus, Settings
 from jaxdfo.optimize.problem import Problem
 from jaxdfo.optimize.result import History, Outcome, Result, assemble
 from jaxdfo.runtime import machine
@@ -101,7 +101,7 @@ def _loop(
 ) -> tuple[Outcome, History | None]:
     method, budget, size = program.method, program.max_evals, program.batch_size
     free = np.array(program.free)
-    settings = settings._replace(x0=representable(settings.x0, settings))
+    settings = settings._replace(x0=settings.representable(settings.x0))
 
     def evaluate(x: Array) -> Array:
         x = x.astype(program.jaxpr.invars[0].aval.dtype)

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxdfo.kernels.basis import coefficient_count
 from jaxdfo.kernels.optimizer.core import usable_radius
-from jaxdfo.kernels.optimizer.goal import METHODS, Goal, PlainValue
+from jaxdfo.kernels.optimizer.goal import METHODS, Goal
 from jaxdfo.kernels.optimizer.method import Method, Settings
 from jaxdfo.kernels.optimizer.paper import samples
 from jaxdfo.runtime import checks, machine
@@ -66,7 +66,7 @@ class Problem:
     noise: Any
     sparsity: Any  # (n, n) or None
     limits: Limits
-    goal: Goal = field(default_factory=PlainValue)
+    goal: Goal = field(default_factory=Goal)
 
     @classmethod
     def of(

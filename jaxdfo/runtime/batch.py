@@ -23,6 +23,12 @@ from jaxdfo.runtime.precision import is_traced
 _STEPS_PER_LOOK = 4
 # Lanes are refilled a quarter at a time: more often would leave `init` with too small a batch.
 _REFILL_GROUPS = 4
+# A CPU chunk is this many bytes of input at most: large enough to hide the cost of a call.
+_CPU_CHUNK_BYTES = 2**22
+_CPU_CHUNK = 256
+# Lanes beyond this no longer fill a GPU any better, and lengthen the tail of a chunk.
+_MOST_LANES = 2048
+_CHUNK_PER_LANE = 8
 
 
 class Solver(Protocol):
@@ -36,11 +42,6 @@ class Solver(Protocol):
     def advance(self, prepared: Any, state: Any, /) -> Any: ...
 
     def finish(self, prepared: Any, state: Any, /) -> Any: ...
-
-
-def run_to_end(solver: Solver, prepared: Any, state: Any) -> Any:
-    state = lax.while_loop(lambda s: ~s.done, functools.partial(solver.advance, prepared), state)
-    return solver.finish(prepared, state)
 
 
 @functools.partial(compiled, static=2)
@@ -61,7 +62,8 @@ def solve_chunk(
 
     def solve(index: Array) -> Any:
         own, state = start(index)
-        return run_to_end(solver, prepared(own), state)
+        step = functools.partial(solver.advance, prepared(own))
+        return solver.finish(prepared(own), lax.while_loop(lambda s: ~s.done, step, state))
 
     size = len(jax.tree.leaves(problems)[0])
     if lanes == 1:
@@ -141,13 +143,6 @@ def _zeros(function: Callable, size: int) -> Any:
     shapes = jax.eval_shape(function, jnp.int32(0))
     return jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape), leaf.dtype), shapes)
 
-
-# A CPU chunk is this many bytes of input at most: large enough to hide the cost of a call.
-_CPU_CHUNK_BYTES = 2**22
-_CPU_CHUNK = 256
-# Lanes beyond this no longer fill a GPU any better, and lengthen the tail of a chunk.
-_MOST_LANES = 2048
-_CHUNK_PER_LANE = 8
 
 _prepare = compiled(lambda solver, matrix: solver.prepare(matrix), static=1)
 

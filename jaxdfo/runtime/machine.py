@@ -18,6 +18,16 @@ import threadpoolctl
 
 from jaxdfo.runtime.precision import float64
 
+Task = TypeVar("Task")
+Outcome = TypeVar("Outcome")
+
+# Tasks in flight per worker: enough to ride out one slow task, and memory stays flat.
+_LOOKAHEAD = 4
+
+_thread = threading.local()
+_blas_lock = threading.Lock()
+_blas_users: list[Any] = []  # the one limit, once for each
+
 
 def cores() -> int:
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
@@ -76,15 +86,6 @@ def _system_file(path: str) -> str:
         return Path(path).read_text(errors="replace")
     except OSError:
         return ""
-
-
-Task = TypeVar("Task")
-Outcome = TypeVar("Outcome")
-
-# Tasks in flight per worker: enough to ride out one slow task, and memory stays flat.
-_LOOKAHEAD = 4
-
-_thread = threading.local()
 
 
 @contextlib.contextmanager
@@ -146,34 +147,25 @@ def on_devices(
         yield from in_order(lambda task: pool.submit(run, task), tasks, lambda: workers)
 
 
-class _BlasLimit:
-    """The limit is process-wide, so the first caller sets it and the last one lifts it."""
+@functools.cache
+def _blas_libraries() -> threadpoolctl.ThreadpoolController:
+    import scipy.linalg  # noqa: F401  JAX borrows SciPy's LAPACK, which must be loaded by now.
 
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._users = 0
-        self._limit: Any = None
-
-    @functools.cached_property
-    def _libraries(self) -> threadpoolctl.ThreadpoolController:
-        import scipy.linalg  # noqa: F401  JAX borrows SciPy's LAPACK, which must be loaded by now.
-
-        return threadpoolctl.ThreadpoolController()
-
-    @contextlib.contextmanager
-    def __call__(self) -> Iterator[None]:
-        with self._lock:
-            if self._users == 0:
-                self._limit = self._libraries.limit(limits=1, user_api="blas")
-            self._users += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._users -= 1
-                if self._users == 0:
-                    self._limit.restore_original_limits()
+    return threadpoolctl.ThreadpoolController()
 
 
-# Threaded BLAS is slower on matrices this small, and can deadlock under several JAX threads.
-one_blas_thread = _BlasLimit()
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Threaded BLAS is slower on matrices this small, and can deadlock under several JAX threads.
+
+    The limit is process-wide, so the first caller sets it and the last one lifts it.
+    """
+    with _blas_lock:
+        _blas_users.extend(_blas_users[:1] or [_blas_libraries().limit(limits=1, user_api="blas")])
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            limit = _blas_users.pop()
+            if not _blas_users:
+                limit.restore_original_limits()

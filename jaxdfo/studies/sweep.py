@@ -66,17 +66,9 @@ def sweep(
     >>> study.successes[[0, 2], 0]
     array([ 0, 50])
     """
-    experiment = Experiment.checked(
-        n,
-        ensemble=ensemble,
-        pattern=pattern,
-        seed=seed,
-        columns=columns,
-        model=model,
-        basis=basis,
-        free_diagonal=free_diagonal,
-        noise=noise,
-    )
+    drawn = {"ensemble": ensemble, "pattern": pattern, "seed": seed, "columns": columns}
+    solved = {"model": model, "basis": basis, "free_diagonal": free_diagonal, "noise": noise}
+    experiment = Experiment.checked(n, **drawn, **solved)
     trials = checks.integer("trials", trials, 1, LARGEST_COUNT)
     samples, sparsity = choose_grid(experiment, samples, sparsity)
     execution = Execution.checked(client, precision, progress)

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 from jaxdfo.cli.table import rows
 from jaxdfo.cli.table.reader import read_table

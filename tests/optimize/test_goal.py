@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from jaxdfo import Optimizer, minimize
-from jaxdfo.kernels.optimizer.goal import PlainValue
+from jaxdfo.kernels.optimizer.goal import Goal
 from jaxdfo.optimize import checkpoint
 from jaxdfo.optimize.compiled_loop import run_compiled
 from jaxdfo.optimize.host_loop import Watchers, run_on_host
@@ -18,7 +18,7 @@ from tests.optimize.functions import bowl
 
 
 @dataclasses.dataclass(frozen=True)
-class Total(PlainValue):
+class Total(Goal):
     outputs = 2
 
     def merit(self, outputs):

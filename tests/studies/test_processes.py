@@ -9,6 +9,7 @@ import subprocess
 import sys
 import time
 
+import numpy as np
 import psutil
 import pytest
 
@@ -53,8 +54,10 @@ def test_a_stopped_run_resumes_to_the_same_counts(stop, tmp_path):
         process.send_signal(stop)
         err = process.communicate(timeout=120)[1]
     assert "Traceback" not in err and ("carries on" in err) == (stop == signal.SIGINT)
-    trials = int(Study.load(tmp_path).trials.max()) + 100
-    grid = 6, range(15, 32, 4), [3, 8], trials
+    stored = Study.load(tmp_path)
+    row, column = np.unravel_index(stored.trials.argmax(), stored.trials.shape)
+    # The cell that was under way, and one that had not begun.
+    grid = 6, [stored.samples[row], 31], stored.sparsity[column], int(stored.trials.max()) + 100
     assert (sweep(*grid, out=tmp_path).successes == sweep(*grid).successes).all()
 
 
@@ -67,7 +70,8 @@ runners.judge = lambda block: (used.add(jnp.zeros(1).device.id), judge(block))[1
 study = jaxdfo.sweep(6, range(15, 32, 4), [3, 8], {TRIALS})
 print(json.dumps([sorted(used), study.successes.tolist()]))
 """
-    flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=4", "JAX_PLATFORMS": "cpu"}
+    four = " --xla_force_host_platform_device_count=4"
+    flags = {"XLA_FLAGS": os.environ.get("XLA_FLAGS", "") + four, "JAX_PLATFORMS": "cpu"}
     out = subprocess.check_output([sys.executable, "-c", program], env=os.environ | flags)
     assert json.loads(out) == [[0, 1, 2, 3], plain]
 

@@ -10,16 +10,7 @@ from jax import Array, lax
 
 from jaxdfo.kernels.linalg import in_any_lane, select
 from jaxdfo.kernels.optimizer.goal import Goal
-from jaxdfo.kernels.optimizer.method import (
-    Method,
-    Pending,
-    RunStatus,
-    Settings,
-    first_status,
-    move,
-    representable,
-    scattered,
-)
+from jaxdfo.kernels.optimizer.method import Method, Pending, RunStatus, Settings, first_status
 
 # A failed point is moved toward x0 by each of these factors in turn, and then given up.
 _RETREATS = (0.5, 0.2, 0.1, 0.1)
@@ -43,7 +34,7 @@ def plan(settings: Settings) -> Queue:
     first = jnp.minimum(radius, ahead)
     second = jnp.where(behind >= _LEAST_SHARE * first, -jnp.minimum(radius, behind), first / 2)
     offsets = jnp.where(upward, 1, -1) * jnp.stack([first, second])
-    coordinates = move(x0, offsets, settings)  # (2, n)
+    coordinates = settings.move(x0, offsets)  # (2, n)
     on_axis = jnp.eye(len(x0), dtype=bool)
     points = jnp.concatenate([x0[None], *(jnp.where(on_axis, row, x0) for row in coordinates)])
     distinct = coordinates != x0
@@ -62,7 +53,7 @@ def answer(queue: Queue, settings: Settings, point: Array, failed: Array) -> Que
     """Tick off the point if it is one of these; if it failed, plan another nearer x0."""
     answered = queue.unanswered & (queue.points == point).all(axis=1)
     retreat = jnp.array(_RETREATS, point.dtype)[jnp.minimum(queue.failures, len(_RETREATS) - 1)]
-    nearer = representable(settings.x0 + retreat[:, None] * (point - settings.x0), settings)
+    nearer = settings.representable(settings.x0 + retreat[:, None] * (point - settings.x0))
     is_new = (nearer != settings.x0).any(axis=1) & (nearer != point).any(axis=1)
     retry = answered & failed & is_new & (queue.failures < len(_RETREATS))
     return Queue(
@@ -149,7 +140,7 @@ def ask_planned(settings: Settings, state: RunState) -> Proposal:
 def ask_method(method: Method, settings: Settings, state: RunState, pending: Pending) -> Proposal:
     """The method's next point or, where it cannot know one yet, a point that adds information."""
     memory, point, status = method.propose(state.memory, settings, pending)
-    point, status = representable(point, settings), jnp.asarray(status, jnp.int32)
+    point, status = settings.representable(point), jnp.asarray(status, jnp.int32)
 
     incomplete = state.queue.unanswered.any() & pending.mask.any()
     premature = (state.best_value == jnp.inf) | (incomplete & (status != RunStatus.RUNNING))
@@ -157,7 +148,7 @@ def ask_method(method: Method, settings: Settings, state: RunState, pending: Pen
     lost = premature | ~jnp.isfinite(point).all()
     distance = jnp.max(jnp.abs(point - state.best_point) / settings.radius)
     lengths = settings.radius * jnp.where(lost | (distance == 0), 1, distance)
-    filler = scattered(state.best_point, lengths, state.steps, settings)
+    filler = settings.scattered(state.best_point, lengths, state.steps)
 
     state = state._replace(memory=select(premature, state.memory, memory), steps=state.steps + 1)
     status = jnp.where(premature, jnp.int32(RunStatus.RUNNING), status)

@@ -42,6 +42,31 @@ class Settings(NamedTuple):
     sparsity: Array  # (n, n), symmetric: the pairs that are said to interact
     has_sparsity: Array
 
+    def representable(self, point: Array) -> Array:
+        """The point as the function will receive it: within the bounds, and rounded to its dtype."""
+        rounded = lax.reduce_precision(point, exponent_bits=8, mantissa_bits=23)
+        return jnp.clip(jnp.where(self.single, rounded, point), self.lower, self.upper)
+
+    def move(self, point: Array, step: Array) -> Array:
+        """point + step, exactly on any bound that the step reaches."""
+        moved = jnp.where(step >= self.upper - point, self.upper, point + step)
+        moved = jnp.where(step <= self.lower - point, self.lower, moved)
+        return self.representable(moved)
+
+    def scattered(self, center: Array, lengths: Array, serial: Array) -> Array:
+        """Up to `lengths` from the centre, within the bounds. `serial` picks the way."""
+        n = len(center)
+        bits = serial.astype(jnp.uint32) * n + jnp.arange(1, n + 1, dtype=jnp.uint32)
+        for multiplier in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):
+            bits = (bits ^ (bits >> 15)) * jnp.uint32(multiplier)
+        draws = (bits >> 8).astype(center.dtype) / 2**23 - 1  # uniform on [-1, 1)
+        above, below = self.upper - center, center - self.lower
+        lengths = lengths / jnp.maximum(norm(draws), 1)
+        cramped = jnp.minimum(above, below) < lengths / 2
+        upward = jnp.where(cramped, above >= below, draws >= 0)
+        reach = jnp.where(upward, jnp.minimum(lengths, above), -jnp.minimum(lengths, below))
+        return self.move(center, jnp.abs(draws) * reach)
+
 
 class Pending(NamedTuple):
     """Points that have been handed out, and whose values have not come back."""
@@ -98,31 +123,3 @@ def first_status(reasons: dict[RunStatus, Array]) -> Array:
     for reason, holds in reversed(reasons.items()):
         status = jnp.where(holds, jnp.int32(reason), status)
     return status
-
-
-def representable(point: Array, settings: Settings) -> Array:
-    """The point as the function will receive it: within the bounds, and rounded to its dtype."""
-    rounded = lax.reduce_precision(point, exponent_bits=8, mantissa_bits=23)
-    return jnp.clip(jnp.where(settings.single, rounded, point), settings.lower, settings.upper)
-
-
-def move(point: Array, step: Array, settings: Settings) -> Array:
-    """point + step, exactly on any bound that the step reaches."""
-    moved = jnp.where(step >= settings.upper - point, settings.upper, point + step)
-    moved = jnp.where(step <= settings.lower - point, settings.lower, moved)
-    return representable(moved, settings)
-
-
-def scattered(center: Array, lengths: Array, serial: Array, settings: Settings) -> Array:
-    """A point up to `lengths` from the centre, within the bounds. `serial` picks the way."""
-    n = len(center)
-    bits = serial.astype(jnp.uint32) * n + jnp.arange(1, n + 1, dtype=jnp.uint32)
-    for multiplier in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):
-        bits = (bits ^ (bits >> 15)) * jnp.uint32(multiplier)
-    draws = (bits >> 8).astype(center.dtype) / 2**23 - 1  # uniform on [-1, 1)
-    above, below = settings.upper - center, center - settings.lower
-    lengths = lengths / jnp.maximum(norm(draws), 1)
-    cramped = jnp.minimum(above, below) < lengths / 2
-    upward = jnp.where(cramped, above >= below, draws >= 0)
-    reach = jnp.where(upward, jnp.minimum(lengths, above), -jnp.minimum(lengths, below))
-    return move(center, jnp.abs(draws) * reach, settings)

@@ -39,17 +39,8 @@ class Solution(NamedTuple):
     iterations: Array
 
 
-class Checked(NamedTuple):
-    dual: Array  # scaled to be feasible
-    objective: Array
-    gap: Array
-    residual: Array
-    feasible: Array
-    optimal: Array
-
-
-def check(form: Form, reduction: Reduction, problem: L1Problem, x: Array, dual: Array) -> Checked:
-    """The duality gap and the residual. Of the reduction it uses only A, the weights and scales."""
+def check(form: Form, reduction: Reduction, problem: L1Problem, x: Array, dual: Array) -> tuple:
+    """(x, dual, objective, gap, residual), on the user's own data; if x is feasible; if optimal."""
     A, b, level = reduction.A, problem.b, problem.level
     prices = form.prices(reduction.weights, level)
     r = b - A @ x
@@ -67,7 +58,7 @@ def check(form: Form, reduction: Reduction, problem: L1Problem, x: Array, dual: 
     dual, lower = form.dual_bound(b, level, dual, steepest)
     objective, feasible, is_zero = form.standing(b, level, cost, residual, met)
     gap = jnp.where(is_zero, 0, jnp.abs(objective - lower) / or_one(jnp.maximum(objective, lower)))
-    return Checked(dual, objective, gap, residual, feasible, level_with_free & (gap <= problem.tol))
+    return (x, dual, objective, gap, residual), feasible, level_with_free & (gap <= problem.tol)
 
 
 class Translation(NamedTuple):

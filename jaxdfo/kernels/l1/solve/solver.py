@@ -191,18 +191,18 @@ class L1Solver:
         program = ReducedProgram(self.form, reduction, state.translation.target)
         u = self.form.repair(program, best.point.u, best.polished & (best.error <= problem.tol))
         x, dual = to_user(program, state.translation.unit, problem.b, Point(u, best.point.y))
-        checked = check(self.form, reduction, problem, x, dual)
+        numbers, feasible, optimal = check(self.form, reduction, problem, x, dual)
         if self.max_norm:
-            checked = checked._replace(residual=peak(problem.b - reduction.A @ x))
+            numbers = (*numbers[:4], peak(problem.b - reduction.A @ x))
         valid = self._valid(reduction, problem)
         # The exact form drops dependent rows, so a contradiction among them shows only here.
         empty = jnp.all(reduction.A == 0, axis=1) & (problem.b == 0)
         dropped = jnp.sum(reduction.removed) > reduction.free_rank + jnp.sum(empty)
-        infeasible = state.infeasible | (dropped & ~checked.feasible)
+        infeasible = state.infeasible | (dropped & ~feasible)
         status = jnp.select(
             [
                 ~valid,
-                checked.feasible & checked.optimal,
+                feasible & optimal,
                 infeasible,
                 state.iterations >= problem.max_iterations,
             ],
@@ -214,11 +214,8 @@ class L1Solver:
             ],
             SolveStatus.STALLED,
         )
-        numbers = (x, checked.dual, checked.objective, checked.gap, checked.residual)
-        x, dual, objective, gap, residual = (jnp.where(valid, part, jnp.nan) for part in numbers)
-        return Solution(
-            x, dual, objective, gap, residual, status.astype(jnp.int32), state.iterations
-        )
+        numbers = [jnp.where(valid, part, jnp.nan) for part in numbers]
+        return Solution._make([*numbers, status.astype(jnp.int32), state.iterations])
 
     def _next_turn(self, program: ReducedProgram, state: SolverState) -> Turn:
         if not self.admm:

@@ -9,17 +9,20 @@ from jaxdfo.kernels.linalg import select
 from jaxdfo.kernels.optimizer.auto import archive, probes
 from jaxdfo.kernels.optimizer.auto.memory import (
     AutoMemory,
+    Region,
+    TrialStep,
+    after_trial,
     empty_memory,
+    first_region,
     noise_level,
     refitted,
     remember,
 )
-from jaxdfo.kernels.optimizer.auto.outlook import Outlook, room
+from jaxdfo.kernels.optimizer.auto.model import Outlook, room
 from jaxdfo.kernels.optimizer.auto.prior import first_weights
-from jaxdfo.kernels.optimizer.auto.region import Region, TrialStep, after_trial, first_region
 from jaxdfo.kernels.optimizer.auto.stopping import Assessment, is_noisy, judge, shortest_step
 from jaxdfo.kernels.optimizer.auto.tuning import Tuning
-from jaxdfo.kernels.optimizer.method import Pending, Report, RunStatus, Settings, move, scattered
+from jaxdfo.kernels.optimizer.method import Pending, Report, RunStatus, Settings
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,9 +36,8 @@ class Auto:
 
     def start(self, settings: Settings) -> AutoMemory:
         n = len(settings.x0)
-        return empty_memory(
-            settings, archive.capacity(n) if n < self.tuning.large else 5 * n, self.tuning
-        )
+        slots = archive.capacity(n) if n < self.tuning.large else 5 * n
+        return empty_memory(settings, slots, self.tuning)
 
     def with_room(self, memory: AutoMemory, evaluations: int) -> AutoMemory:
         slots, n = memory.archive.points.shape
@@ -150,13 +152,13 @@ def _point_at(offset: Array, outlook: Outlook, settings: Settings) -> Array:
     """An offset that reaches a bound lands on it exactly."""
     lower, upper = room(outlook.center, outlook.scales, settings)
     offset = jnp.where(offset <= lower, -jnp.inf, jnp.where(offset >= upper, jnp.inf, offset))
-    return move(outlook.center, offset * outlook.scales, settings)
+    return settings.move(outlook.center, offset * outlook.scales)
 
 
 def _scout(memory: AutoMemory, settings: Settings) -> Array:
     """Out to the radius, in a direction that moves every variable and never repeats."""
     lengths = memory.region.radius * memory.outlook.scales
-    return scattered(memory.outlook.center, lengths, memory.proposals, settings)
+    return settings.scattered(memory.outlook.center, lengths, memory.proposals)
 
 
 def _companion(memory: AutoMemory, settings: Settings) -> Array:

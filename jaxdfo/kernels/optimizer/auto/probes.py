@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdfo.kernels.linalg import add_diagonal, norm, or_one
-from jaxdfo.kernels.optimizer.auto.outlook import Outlook, room
+from jaxdfo.kernels.optimizer.auto.model import Outlook, room
 from jaxdfo.kernels.optimizer.auto.tuning import Tuning
-from jaxdfo.kernels.optimizer.method import Settings, representable
+from jaxdfo.kernels.optimizer.method import Settings
 
 
 class Probes(NamedTuple):
@@ -113,7 +113,7 @@ def next_round(probes: Probes, noise: Array, tuning: Tuning) -> Probes:
 
 def placed(probes: Probes, settings: Settings, both_ways: Array) -> Probes:
     offsets = probes.lengths[:, None] * probes.axes
-    points = representable(probes.anchor + jnp.concatenate([offsets, -offsets]), settings)
+    points = settings.representable(probes.anchor + jnp.concatenate([offsets, -offsets]))
     moved = jnp.any(points != probes.anchor, axis=1)
     wanted = jnp.concatenate([~probes.passed, ~probes.passed & both_ways])
     return probes._replace(

@@ -8,7 +8,7 @@ from jax import Array
 from jaxdfo.kernels.linalg import norm
 from jaxdfo.kernels.optimizer.auto import probes
 from jaxdfo.kernels.optimizer.auto.memory import AutoMemory, noise_level, travelled
-from jaxdfo.kernels.optimizer.auto.outlook import room
+from jaxdfo.kernels.optimizer.auto.model import room
 from jaxdfo.kernels.optimizer.method import RunStatus, Settings, first_status
 
 

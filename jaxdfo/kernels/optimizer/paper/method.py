@@ -8,15 +8,7 @@ from jax import Array, lax
 
 from jaxdfo.kernels.fitting.interpolation import interpolate
 from jaxdfo.kernels.linalg import norm, or_one, select
-from jaxdfo.kernels.optimizer.method import (
-    Pending,
-    Report,
-    RunStatus,
-    Settings,
-    first_status,
-    move,
-    scattered,
-)
+from jaxdfo.kernels.optimizer.method import Pending, Report, RunStatus, Settings, first_status
 from jaxdfo.kernels.optimizer.paper import samples as sample_sets
 from jaxdfo.kernels.optimizer.paper.samples import SampleSet, distances, first_radius, proportions
 from jaxdfo.kernels.optimizer.subproblem import box_step, model_change
@@ -154,7 +146,7 @@ class Paper:
         lower, upper = (settings.lower - center) / units, (settings.upper - center) / units
         step = box_step(gradient, hessian, memory.radius, lower, upper)
         reached = jnp.select([step <= lower, step >= upper], [-jnp.inf, jnp.inf], step * units)
-        point = move(center, reached, settings)
+        point = settings.move(center, reached)
         promise = -model_change(gradient, hessian, (point - center) / units)
 
         # A step that goes nowhere new cannot mend the model. Any other point in the region can.
@@ -191,7 +183,7 @@ def _with_an_iterate(memory: PaperMemory) -> PaperMemory:
 
 def _anywhere(memory: PaperMemory, length: Array, settings: Settings) -> Array:
     # Negative serial numbers, so that these directions are not the core's.
-    return scattered(memory.center, length * proportions(settings), -memory.proposals, settings)
+    return settings.scattered(memory.center, length * proportions(settings), -memory.proposals)
 
 
 def _status(memory: PaperMemory, settings: Settings) -> Array:
@@ -230,7 +222,7 @@ def _probe(memory: PaperMemory, settings: Settings) -> tuple[Array, Array]:
     near = samples.used & (lengths <= _STALE * nearby)
     left = (near[:, None] & (samples.points != center)).any(axis=0)
     inward = jnp.where(center == settings.lower, nearby, -nearby) * proportions(settings)
-    moved = move(center, inward, settings)
+    moved = settings.move(center, inward)
     offsets = jnp.abs(samples.points - center) / proportions(settings)
     spreads = jnp.max(jnp.where(samples.used[:, None], offsets, 0), axis=0)
     still = spreads <= _STILL * spreads.max()

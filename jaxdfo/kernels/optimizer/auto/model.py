@@ -1,4 +1,4 @@
-"""The most probable polynomial through the samples, and the evidence that they give for its terms.
+"""From the archive to the most probable polynomial at its best point, and the step it advises.
 
 The values are c + g·s + Σ βₖ φₖ(s) + error, with c and g all but free, each βₖ Gaussian with a
 learned variance, and an error that grows with the distance from the centre. There are far more
@@ -10,23 +10,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdfo.kernels.linalg import inverse_cholesky, or_one
-from jaxdfo.kernels.optimizer.auto.prior import (
-    DEGREES,
-    DENSE,
-    SINGLES,
-    Evidence,
-    Monomials,
-    Weights,
-    choose_terms,
-    dense_hessian,
-    dense_kernels,
-    learn,
-    monomials,
-    quadratic_part,
-    strength,
-)
+from jaxdfo.kernels.linalg import inverse_cholesky, or_one, select
+from jaxdfo.kernels.optimizer.auto import prior
+from jaxdfo.kernels.optimizer.auto.archive import Archive, quantile
+from jaxdfo.kernels.optimizer.auto.prior import Evidence, Monomials, Weights
 from jaxdfo.kernels.optimizer.auto.tuning import Tuning
+from jaxdfo.kernels.optimizer.method import Settings
+from jaxdfo.kernels.optimizer.subproblem import box_step, model_change
 
 
 class Samples(NamedTuple):
@@ -69,7 +59,7 @@ def _design(
     distances = jnp.linalg.norm(samples.offsets, axis=1)
     length = or_one(distances.max())
     points = samples.offsets / length
-    levels = weights.classes[:-1] + 2 * jnp.array(DEGREES, dtype) * jnp.log(length)
+    levels = weights.classes[:-1] + 2 * jnp.array(prior.DEGREES, dtype) * jnp.log(length)
     largest = jnp.maximum(jnp.abs(samples.values).max(), samples.noise.max())
     top = jnp.maximum(levels.max(), 2 * jnp.log(largest) - 30)
     levels -= top
@@ -77,10 +67,10 @@ def _design(
     # The misfit stands for the terms of higher degree that the model lacks.
     misfit = jnp.minimum(weights.classes[-1] + 10 * jnp.log(distances) - top, 40)
 
-    factors = weights.own + strength(weights, excluded)
-    terms, forms = choose_terms(factors[len(SINGLES)], metric, tuning)
+    factors = weights.own + prior.strength(weights, excluded)
+    terms, forms = prior.choose_terms(factors[len(prior.SINGLES)], metric, tuning)
     deviations = jnp.exp((levels[terms.kinds] + factors[terms.kinds, *terms.variables[:2]]) / 2)
-    columns = monomials(terms, forms @ points.T) * deviations[:, None]
+    columns = prior.monomials(terms, forms @ points.T) * deviations[:, None]
     # A product of rows is twice as quick as one of columns, and worth a transposed copy.
     features = lax.optimization_barrier(lax.optimization_barrier(columns).T)
     levels, height = jnp.append(levels, misfit.max()), jnp.exp(top / 2)
@@ -122,9 +112,9 @@ def fit(
     design = _design(samples, weights, excluded, metric, tuning)
     points, values = design.points, samples.values / design.height
     count, n = points.shape
-    kernel_weights = jnp.exp(design.levels[DENSE])
+    kernel_weights = jnp.exp(design.levels[prior.DENSE])
     covariance = design.features @ design.features.T
-    for k, kernel in enumerate(dense_kernels(metric, points)):
+    for k, kernel in enumerate(prior.dense_kernels(metric, points)):
         covariance += kernel_weights[k] * kernel
     noise = design.misfit + (samples.noise / design.height) ** 2
     whitener = _whitener(covariance, noise, samples.used, tuning)
@@ -144,10 +134,10 @@ def fit(
     def learned() -> Weights:
         residual = whitener - basis @ (basis.T @ whitener)
         evidence = _evidence(design, metric, residual, multipliers, amounts)
-        return learn(weights, design.terms, excluded, *evidence, design.levels, tuning)
+        return prior.learn(weights, design.terms, excluded, *evidence, design.levels, tuning)
 
-    hessian = quadratic_part(design.terms, amounts * design.deviations, n)
-    hessian += dense_hessian(kernel_weights, metric, points, multipliers)
+    hessian = prior.quadratic_part(design.terms, amounts * design.deviations, n)
+    hessian += prior.dense_hessian(kernel_weights, metric, points, multipliers)
     slope = design.height / design.length
     return Posterior(
         linear[0] * design.height,
@@ -166,14 +156,116 @@ def _evidence(
     # Fused with the sum, this product runs ten times slower on a CPU.
     whitened = lax.optimization_barrier(residual @ design.features)
     by_feature = jnp.stack([amounts**2, jnp.sum(whitened**2, axis=0)])
-    explicit = jnp.zeros((2, DENSE.start), amounts.dtype).at[:, design.terms.kinds].add(by_feature)
+    explicit = (
+        jnp.zeros((2, prior.DENSE.start), amounts.dtype).at[:, design.terms.kinds].add(by_feature)
+    )
 
     transposed = lax.optimization_barrier(residual.T)
     precision = transposed @ transposed.T
-    kernels = jnp.stack(dense_kernels(metric, design.points))
+    kernels = jnp.stack(prior.dense_kernels(metric, design.points))
     traces = kernels.reshape(len(kernels), -1) @ precision.ravel()
     implicit = jnp.stack([kernels @ multipliers @ multipliers, traces])
-    implicit *= jnp.exp(design.levels[DENSE])
+    implicit *= jnp.exp(design.levels[prior.DENSE])
     misfit = jnp.stack([multipliers**2, jnp.diag(precision)]) @ design.misfit[:, None]
     by_class = jnp.concatenate([explicit, implicit, misfit], axis=1)
     return Evidence(*by_feature), Evidence(*by_class)
+
+
+class Frame(NamedTuple):
+    """The method's units: of each variable, and of the function."""
+
+    scales: Array
+    unit: Array
+
+
+class Outlook(NamedTuple):
+    """The centre is in the user's coordinates, and so are all values. Lengths are in `scales`."""
+
+    center: Array
+    scales: Array
+    value: Array  # the model's, at the centre
+    gradient: Array
+    hessian: Array
+    step: Array
+    decrease: Array  # that the model expects of the step
+    gain: Array  # the same, but from the sample that the model rates best, which noise can hide
+    doubt: Array  # (n, n): the covariance of the gradient, up to a factor
+    nearest: Array  # the distance to the nearest other sample
+    sound: Array  # false if the fit broke down, when the rest is stale
+
+
+def no_outlook(x0: Array, scales: Array) -> Outlook:
+    zero, zeros, axes = jnp.zeros((), x0.dtype), jnp.zeros_like(x0), jnp.diag(jnp.ones_like(x0))
+    return Outlook(
+        x0, scales, zero, zeros, 0 * axes, zeros, zero, zero, axes, zero, jnp.bool_(True)
+    )
+
+
+def room(center: Array, scales: Array, settings: Settings) -> tuple[Array, Array]:
+    """The bounds, as offsets from the centre."""
+    return (settings.lower - center) / scales, (settings.upper - center) / scales
+
+
+def _samples(
+    archive: Archive, frame: Frame, settings: Settings, noise: Array, tuning: Tuning
+) -> Samples:
+    center, lowest = archive.best
+    values = (archive.values - lowest) / frame.unit
+    used = values / tuning.penalty < quantile(values, (values > 0) & jnp.isfinite(values), 0.25)
+    offsets = jnp.where(used[:, None], (archive.points - center) / frame.scales, 0)
+    order = jnp.argsort(jnp.where(used, jnp.sum(offsets**2, axis=1), jnp.inf))
+    deviations = jnp.maximum(noise, settings.epsilon * jnp.abs(archive.values)) / frame.unit
+    values, deviations = jnp.where(used, values, 0), jnp.where(used, deviations, 0)
+    return Samples(offsets[order], values[order], used[order], deviations[order])
+
+
+def survey(
+    previous: Outlook,
+    archive: Archive,
+    weights: Weights,
+    frame: Frame,
+    settings: Settings,
+    *,
+    radius: Array,
+    noise: Array,
+    walls: Array,
+    relearn: Array,
+    tuning: Tuning,
+) -> tuple[Outlook, Weights]:
+    """Fit a model and minimise it within `radius`, moving no variable the way of its `walls`."""
+    center, lowest = archive.best
+    samples = _samples(archive, frame, settings, noise, tuning)
+    excluded = settings.has_sparsity & ~settings.sparsity & ~jnp.eye(len(center), dtype=bool)
+    ratios = frame.scales / previous.scales
+    metric = prior.hessian_metric(previous.hessian * ratios * ratios[:, None], tuning)
+    model = fit(samples, weights, excluded, metric, relearn, tuning)
+
+    lower, upper = room(center, frame.scales, settings)
+    gradient, hessian = model.gradient, model.hessian
+    box = jnp.where(walls < 0, 0, lower), jnp.where(walls > 0, 0, upper)
+    step = box_step(gradient, hessian, radius, *box)
+    decrease = -model_change(gradient, hessian, step)
+
+    plausible = jnp.maximum(model.fitted, samples.values - 3 * samples.noise)
+    lead = jnp.max(jnp.where(samples.used, model.constant - plausible, 0))
+    # More certainty about a variable that is pressed against its bound would change nothing.
+    pressure = jnp.where(lower == 0, gradient, 0) - jnp.where(upper == 0, gradient, 0)
+    settled = (pressure > 3 * jnp.linalg.norm(model.doubt, axis=1)) | (lower == upper)
+    doubt = jnp.where(settled[:, None], 0, model.doubt / or_one(jnp.abs(model.doubt).max()))
+    outlook = Outlook(
+        center,
+        frame.scales,
+        lowest + model.constant * frame.unit,
+        gradient * frame.unit,
+        hessian * frame.unit,
+        step,
+        decrease * frame.unit,
+        (decrease - jnp.maximum(lead, 0)) * frame.unit,
+        doubt @ doubt.T,
+        jnp.where(samples.used[1], jnp.linalg.norm(samples.offsets[1]), jnp.inf),
+        jnp.bool_(True),
+    )
+    parts = outlook.gradient, outlook.hessian, outlook.doubt, step, model.weights.own
+    sound = jnp.isfinite(sum(part.sum() for part in parts) + outlook.gain)
+    stale = previous._replace(center=center, sound=jnp.bool_(False))
+    return select(sound, (outlook, model.weights), (stale, weights))
