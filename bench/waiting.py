@@ -21,7 +21,7 @@ from bench.common import hardware, markdown_table
 
 ROOT = Path(__file__).parent.parent
 EXAMPLE = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)[0]
-ROUNDS = 5
+ROUNDS = 3
 
 WORK = """
 import json, sys, threading, time
