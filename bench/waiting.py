@@ -36,18 +36,19 @@ def problems(count, p, q):
     return A, np.einsum("kpq,kq->kp", A, x)
 
 large, small = problems(256, 110, 231), problems(200, 20, 40)
+fit = lambda x: np.sum(np.sqrt(1 + (large[0][0, :, :20] @ x - large[1][0]) ** 2) ** 3) + rosen(x)
 JOBS = {
     "A sweep, n = 20": lambda: sweep(20, trials=10),
     "256 exact solves, 110 × 231": lambda: recover(*large),
     "256 solves in a ball": lambda: recover(*large, max_residual=0.1),
     "200 solves one by one, 20 × 40": lambda: [recover(A, b) for A, b in zip(*small)],
-    "200 evaluations of `minimize`, n = 20": lambda: minimize(rosen, -np.ones(20), max_evals=200),
+    "200 evaluations of `minimize`, n = 20": lambda: minimize(fit, np.ones(20), max_evals=200),
 }
 """
 TIMED = """
 def best(job):
     times = []
-    for _ in range(4):
+    for _ in range(6):
         start = time.perf_counter()
         job()
         times.append(time.perf_counter() - start)

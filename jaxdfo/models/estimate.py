@@ -45,9 +45,12 @@ _MESSAGES = {
 # The pruned model is taken unless it misses the fresh points by this many times as much.
 _PRUNED_MARGIN = 1.5
 
-_fit_cube = compiled(fit_cube, static=2)
-_matrix = compiled(Terms.matrix, static=1)
-_derivatives = compiled(Terms.derivatives, static=1)
+# A fit with a matrix up to this size takes milliseconds, too few to repay optimising its code.
+_LIGHT_ENTRIES = 2**15
+
+_fit_cube = {light: compiled(fit_cube, static=2, light=light) for light in (False, True)}
+_matrix = compiled(Terms.matrix, static=1, light=True)
+_derivatives = compiled(Terms.derivatives, static=1, light=True)
 
 
 class Estimate(NamedTuple):
@@ -233,5 +236,6 @@ def _fit(terms: Terms, points: np.ndarray, values: np.ndarray, noise: float) -> 
     rows, size = len(values), padded_rows(len(values), terms)
     padded = np.pad(points, [(0, size - rows), (0, 0)]), np.pad(values, (0, size - rows))
     used = np.arange(size) < rows
-    found = _fit_cube(terms, rows >= terms.size, *padded, used, np.float64(noise))
+    fit = _fit_cube[size * terms.size <= _LIGHT_ENTRIES]
+    found = fit(terms, rows >= terms.size, *padded, used, np.float64(noise))
     return [np.asarray(coefficients) for coefficients in found]

@@ -165,7 +165,7 @@ def _complete(method: Method, settings: Settings) -> Settings:
     return settings._replace(radius=usable_radius(radius, settings.x0, settings.epsilon))
 
 
-_with_radius = compiled(_complete, static=1)
+_with_radius = compiled(_complete, static=1, light=True)
 
 
 def _size(name: str, value: Any) -> Any:

@@ -16,11 +16,11 @@ from jaxdfo.runtime.machine import one_blas_thread
 from jaxdfo.runtime.objective import Evaluation, Log
 from jaxdfo.runtime.precision import float64
 
-_init = compiled(core.init, static=1)
+_init = compiled(core.init, static=1, light=True)
 _tell = compiled(core.tell, static=2)
-_ask_planned = compiled(core.ask_planned)
+_ask_planned = compiled(core.ask_planned, light=True)
 _ask_method = compiled(core.ask_method, static=1)
-_report = compiled(lambda method, settings, memory: method.report(memory, settings), static=1)
+_report = compiled(lambda method, *rest: method.report(*rest), static=1, light=True)
 
 # Room for pending points. It grows fourfold when it is full, at the cost of a compilation.
 _FIRST_SLOTS = 16
@@ -124,7 +124,7 @@ class Run:
         problem, log, status = self.problem, self.log, self.decide()
         values = problem.goal.merit(log.outputs)
         with float64():
-            report = _report(problem.method, self._settings, self._propose().state.memory)
+            report = _report(problem.method, self._propose().state.memory, self._settings)
         finite = np.where(np.isfinite(values), values, math.inf)
         point, value = problem.x0, math.nan
         if finite.min(initial=math.inf) < math.inf:

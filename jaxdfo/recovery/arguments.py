@@ -28,10 +28,10 @@ class Padding(NamedTuple):
         """`axes` says whether each runs over the rows, "p", or the columns, "q"."""
         if array is None or not any(self):
             return array
-        before = [self.columns * (axis == "q") for axis in axes]
-        after = [self.rows * (axis == "p") for axis in axes]
-        padded = np.full(np.add(array.shape, before) + after, fill, float)
-        padded[tuple(slice(a, a + n) for a, n in zip(before, array.shape, strict=True))] = array
+        sizes = {"p": len(array) + self.rows, "q": self.columns + array.shape[-1]}
+        places = {"p": slice(len(array)), "q": slice(self.columns, None)}
+        padded = np.full([sizes[axis] for axis in axes], fill, float)
+        padded[tuple(places[axis] for axis in axes)] = array
         return padded
 
     def remove(self, by_column: Any, by_row: Any) -> tuple[Any, Any]:

@@ -191,7 +191,8 @@ class Batched:
 
     def rows(self, shape: tuple[int, ...], indices: Any) -> np.ndarray:
         """Some problems of the flattened batch, without copying the others."""
-        shape = shape or (1,)
+        if not shape:
+            return self.array[None][indices]
         return np.broadcast_to(self.array, shape + self.own_shape)[np.unravel_index(indices, shape)]
 
     def flattened(self, shape: tuple[int, ...]) -> jax.Array:

@@ -19,11 +19,13 @@ from jax.experimental import serialize_executable
 from jaxdfo.runtime import machine, store
 from jaxdfo.runtime.precision import is_traced, kernel_rules
 
+_LEVEL = "xla_backend_optimization_level"
 # Our loops are many small operations. These compile them much sooner, and they run as fast.
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_prefer_vector_width": 512,
-    "xla_backend_optimization_level": 1,
+    _LEVEL: 1,
+    "xla_cpu_parallel_codegen_split_count": 2 * machine.cores(),
     "xla_llvm_disable_expensive_passes": True,
     "xla_disable_hlo_passes": "tree_reduction_rewriter",
 }
@@ -39,11 +41,14 @@ _held: dict[tuple, list] = {}  # a lock and then the program, with the most rece
 _held_lock = threading.Lock()
 
 
-def compiled(function: Callable, static: int = 0, *, calls_user: bool = False) -> Callable:
+def compiled(
+    function: Callable, static: int = 0, *, light: bool = False, calls_user: bool = False
+) -> Callable:
     """Jit a function whose first `static` arguments are static. Call it in `Precision.scope`.
 
     Inside the caller's trace, and if it `calls_user`, it is a plain `jit`: that program is
-    theirs, so it gets none of our options, and is not stored.
+    theirs, so it gets none of our options, and is not stored. A `light` one runs too briefly
+    to repay optimising.
     """
 
     @functools.wraps(function)
@@ -53,7 +58,8 @@ def compiled(function: Callable, static: int = 0, *, calls_user: bool = False) -
         plain = calls_user or is_traced(leaves) or _FLAGS.jax_disable_jit
         plain = plain or not jax.sharding.get_abstract_mesh().empty
         settings = _FLAGS.jax_enable_x64, _FLAGS.jax_default_device or jax.devices()[0]
-        key = fixed, tree, tuple(map(jax.typeof, leaves)), *settings
+        kinds = ((a.shape, a.dtype) if type(a) is np.ndarray else jax.typeof(a) for a in leaves)
+        key = fixed, tree, tuple(kinds), light, *settings
 
         def build() -> Callable:
             # A new function each time, so that JAX's own caches let go of it when we do.
@@ -83,7 +89,7 @@ def _hold(key: tuple, build: Callable[[], Callable]) -> Callable:
 
 
 def _load_or_compile(bound: Any, data: tuple, key: tuple) -> Callable:
-    code, device = bound.func.__code__, key[-1]
+    code, (*_, light, _, device) = bound.func.__code__, key
     device = jax.devices(device)[0] if isinstance(device, str) else device
     name = repr((bound.__module__, code.co_qualname, code.co_firstlineno, key, _builder(device)))
     # Our source says nothing of what another module's function or solver does.
@@ -99,11 +105,22 @@ def _load_or_compile(bound: Any, data: tuple, key: tuple) -> Callable:
             # A program that came from JAX's own cache is serialised without its code.
             bound.__name__ += f"_{os.urandom(8).hex()}"
         options = _known_options() if device.platform == "cpu" else {}
-        program = jax.jit(bound).lower(*data).compile(options)
+        if light and _LEVEL in options:
+            options = options | {_LEVEL: 0}
+        program = _lowered(bound, data).compile(options)
     if storable and store.folder():
         with contextlib.suppress(Exception):  # not every back end can serialise
             store.write(name, pickle.dumps(serialize_executable.serialize(program)))
     return program
+
+
+def _lowered(bound: Callable, data: tuple) -> jax.stages.Lowered:
+    """Tracing makes many objects and little garbage, so the collector waits for its end."""
+    with contextlib.ExitStack() as stack:
+        if gc.isenabled():
+            gc.disable()
+            stack.callback(gc.enable)
+        return jax.jit(bound).lower(*data)
 
 
 def _builder(device: Any) -> tuple:

@@ -150,7 +150,8 @@ def ask_method(method: Method, settings: Settings, state: RunState, pending: Pen
     lengths = settings.radius * jnp.where(lost | (distance == 0), 1, distance)
     filler = settings.scattered(state.best_point, lengths, state.steps)
 
-    state = state._replace(memory=select(premature, state.memory, memory), steps=state.steps + 1)
+    memory = lax.cond(premature, lambda: state.memory, lambda: memory)
+    state = state._replace(memory=memory, steps=state.steps + 1)
     status = jnp.where(premature, jnp.int32(RunStatus.RUNNING), status)
     return _overruled(settings, Proposal(state, jnp.where(lost | repeated, filler, point), status))
 

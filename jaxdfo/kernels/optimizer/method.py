@@ -43,7 +43,7 @@ class Settings(NamedTuple):
     has_sparsity: Array
 
     def representable(self, point: Array) -> Array:
-        """The point as the function will receive it: within the bounds, and rounded to its dtype."""
+        """As the function will receive it: within the bounds, and rounded to its dtype."""
         rounded = lax.reduce_precision(point, exponent_bits=8, mantissa_bits=23)
         return jnp.clip(jnp.where(self.single, rounded, point), self.lower, self.upper)
 

@@ -9,7 +9,6 @@ from jaxdfo.kernels.linalg import select
 from jaxdfo.kernels.optimizer.auto import archive, probes
 from jaxdfo.kernels.optimizer.auto.memory import (
     AutoMemory,
-    Region,
     TrialStep,
     after_trial,
     empty_memory,
@@ -73,13 +72,10 @@ class Auto:
         ending = free & verdict.quiet & ~unexplored
         stop = ending & verdict.final
         restart = stop & (verdict.status == RunStatus.RUNNING)
-        check, region = lax.cond(
-            ending & ~stop,
-            lambda: _more_probes(memory, settings, verdict),
-            lambda: (memory.probes, memory.region),
-        )
-        memory = memory._replace(probes=check, region=region)
-        memory = select(restart, _restarted(memory, settings, verdict.roughness), memory)
+        # A branch: with `select`, XLA would compile the whole judgement again for every field.
+        action = jnp.argmax(jnp.stack([ending & ~stop, restart, True]))
+        actions = _with_more_probes, _restarted, lambda memory, *_: memory
+        memory = lax.switch(action, actions, memory, settings, verdict)
 
         probe = memory.probes.waiting.any()
         scout = restart | (free & verdict.quiet & unexplored)
@@ -120,9 +116,7 @@ class Auto:
         )
 
 
-def _more_probes(
-    memory: AutoMemory, settings: Settings, verdict: Assessment
-) -> tuple[probes.Probes, Region]:
+def _with_more_probes(memory: AutoMemory, settings: Settings, verdict: Assessment) -> AutoMemory:
     """A new check or its next round, and a region wide enough to act on what it finds."""
     noise, shortest = noise_level(memory, settings), shortest_step(memory, settings)
     first = probes.first_round(
@@ -132,17 +126,18 @@ def _more_probes(
     check = select(verdict.longer, probes.next_round(memory.probes, noise, memory.tuning), check)
     both_ways = verdict.longer | is_noisy(memory, settings)
     radius = jnp.maximum(memory.region.radius, 3 * archive.typical(check.lengths))
-    return probes.placed(check, settings, both_ways), first_region(settings.x0, radius)
+    check = probes.placed(check, settings, both_ways)
+    return memory._replace(probes=check, region=first_region(settings.x0, radius))
 
 
-def _restarted(memory: AutoMemory, settings: Settings, roughness: Array) -> AutoMemory:
+def _restarted(memory: AutoMemory, settings: Settings, verdict: Assessment) -> AutoMemory:
     """With what was learned forgotten, in case that is what held the run back."""
     x0 = settings.x0
     return memory._replace(
         weights=first_weights(len(x0), settings.has_sparsity, x0.dtype, memory.tuning),
         region=first_region(x0, memory.tuning.restart_radius),
         probes=probes.no_probes(x0),
-        roughness=roughness,
+        roughness=verdict.roughness,
         stall=memory.archive.best[1],
         idle=jnp.int32(0),
     )
