@@ -29,7 +29,7 @@ SETS = {
     "bounded": "Bounded, n = 10",
     "small": "n = 5",
 }
-HALVES = {True: "untouched", False: "tuning"}
+HALVES = {True: "second", False: "tuning"}
 NOISE, NOISY_BUDGET = 1e-4, 1000
 BATCH = 8
 
@@ -67,10 +67,11 @@ def _peer_cost(peer: str, problem: Problem) -> float:
 
 
 def _summary(spent: Any, problems: list[Problem]) -> str:
-    """The mean ratio to the better of NEWUOA and COBYQA, and the number solved."""
+    """The mean and the median ratio to the better of NEWUOA and COBYQA, and the number solved."""
     better = [min(_peer_cost(peer, p) for peer in ("NEWUOA", "COBYQA")) for p in problems]
-    ratio = mean_ratio(spent, better, [problem.budget for problem in problems])
-    return f"{ratio:.2f} ({np.isfinite(spent).sum()})"
+    budgets = [problem.budget for problem in problems]
+    median = np.median(np.minimum(spent, budgets) / np.minimum(better, budgets))
+    return f"{mean_ratio(spent, better, budgets):.2f}, {median:.2f} ({np.isfinite(spent).sum()})"
 
 
 def counts() -> list[list[Any]]:
@@ -114,7 +115,7 @@ def options() -> list[list[Any]]:
     }
     serial = np.array([our_cost(problem) for problem in sparse])
     rows: list[list[Any]] = [
-        ["Sparse, n = 20, untouched", "To the peers", "To the default, where both solve"]
+        ["Sparse, n = 20, second half", "To the peers", "To the default, where both solve"]
     ]
     for title, cost in variants.items():
         spent = np.array([cost(problem) for problem in sparse])

@@ -301,7 +301,7 @@ def tanh_layer(n: int) -> Start:
     return lambda x: np.sum((np.tanh(rows @ x) - goal) ** 2), np.zeros(n)
 
 
-# Each kind is in two halves: the method was tuned on the first, and never on the second.
+# Each kind is in two halves: the method's constants were tuned on the first alone.
 SPARSE = (
     [
         *(rosenbrock, banded_quartic, powell_singular, broyden, cragg_levy),

@@ -91,7 +91,7 @@ def peer_values(peer: str, problem: Problem) -> np.ndarray:
 
 
 def shuffled(problem: Problem) -> Problem:
-    """The same problem with its variables in a random order, which hides bands and repeats."""
+    """The same problem with its variables in a random order, which hides its bands."""
     order = np.random.default_rng(0).permutation(len(problem.x0))
     back, fun = np.argsort(order), problem.fun
     return problem._replace(

@@ -33,7 +33,7 @@ _CPU_OPTIONS: dict[str, Any] = {
 _MOST_HELD = 128
 
 # Read on import, so that it describes the code that runs even if the files are edited later.
-_SOURCES = sorted(Path(__file__).parents[1].rglob("*.py"))
+_SOURCES = sorted(Path(__file__).parents[1].rglob("[!.]*.py"))
 _SOURCE_DIGEST = hashlib.sha256(b"".join(map(Path.read_bytes, _SOURCES))).hexdigest()
 
 _FLAGS: Any = jax.config

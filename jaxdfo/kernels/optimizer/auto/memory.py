@@ -136,13 +136,10 @@ def _depth(memory: AutoMemory, settings: Settings) -> Array:
 
 def remember(memory: AutoMemory, settings: Settings, point: Array, value: Array) -> AutoMemory:
     scales, noise = memory.frame.scales, noise_level(memory, settings)
-    progress = value < memory.milestone - jnp.maximum(
-        noise, memory.tuning.slight * _depth(memory, settings)
-    )
+    slight, radii = memory.tuning.slight * _depth(memory, settings), scales * memory.region.radius
+    progress = value < memory.milestone - jnp.maximum(noise, slight)
     return memory._replace(
-        archive=insert(
-            memory.archive, point, value, scales * memory.region.radius, noise, memory.tuning
-        ),
+        archive=insert(memory.archive, point, value, radii, noise, memory.tuning),
         trial=memory.trial._replace(lowest=jnp.minimum(memory.trial.lowest, value)),
         probes=record(memory.probes, point, value, scales),
         milestone=jnp.where(progress, value, memory.milestone),
@@ -158,9 +155,8 @@ def _calibration(memory: AutoMemory, settings: Settings) -> tuple[Frame, Array]:
     variation = jnp.where(variation > 10 * noise_level(memory, settings), variation, 0)
     rises = memory.archive.values - memory.archive.best[1]
     unit = jnp.where(variation.max() > 0, archive.typical(variation), archive.typical(rises))
-    return Frame(
-        archive.first_scales(variation, settings.x0, settings.radius, memory.tuning), unit
-    ), variation > 0
+    scales = archive.first_scales(variation, settings.x0, settings.radius, memory.tuning)
+    return Frame(scales, unit), variation > 0
 
 
 def refitted(memory: AutoMemory, settings: Settings, wanted: Array) -> AutoMemory:

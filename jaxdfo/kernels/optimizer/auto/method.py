@@ -65,20 +65,20 @@ class Auto:
         )
         memory = refitted(memory, settings, ~probing & (trial_back | (memory.unfitted > 0)))
 
-        verdict = judge(memory, settings)
+        assessment = judge(memory, settings)
         free = ~(trial_out | probes_out | probing)
         # Points on the axes alone cannot tell a minimum from a saddle such as that of xy.
         unexplored = memory.proposals <= len(settings.x0)
-        ending = free & verdict.quiet & ~unexplored
-        stop = ending & verdict.final
-        restart = stop & (verdict.status == RunStatus.RUNNING)
+        ending = free & assessment.quiet & ~unexplored
+        stop = ending & assessment.final
+        restart = stop & (assessment.status == RunStatus.RUNNING)
         # A branch: with `select`, XLA would compile the whole judgement again for every field.
         action = jnp.argmax(jnp.stack([ending & ~stop, restart, True]))
         actions = _with_more_probes, _restarted, lambda memory, *_: memory
-        memory = lax.switch(action, actions, memory, settings, verdict)
+        memory = lax.switch(action, actions, memory, settings, assessment)
 
         probe = memory.probes.waiting.any()
-        scout = restart | (free & verdict.quiet & unexplored)
+        scout = restart | (free & assessment.quiet & unexplored)
         step = free & ~(probe | scout)
         next_probe = jnp.argmax(memory.probes.waiting)
         point = lax.switch(
@@ -100,7 +100,11 @@ class Auto:
             proposals=memory.proposals + 1,
             companions=jnp.where(step, 0, memory.companions + 1),
         )
-        return memory, point, jnp.where(stop, verdict.status, RunStatus.RUNNING).astype(jnp.int32)
+        return (
+            memory,
+            point,
+            jnp.where(stop, assessment.status, RunStatus.RUNNING).astype(jnp.int32),
+        )
 
     def report(self, memory: AutoMemory, settings: Settings) -> Report:
         outlook = memory.outlook
@@ -116,28 +120,28 @@ class Auto:
         )
 
 
-def _with_more_probes(memory: AutoMemory, settings: Settings, verdict: Assessment) -> AutoMemory:
+def _with_more_probes(memory: AutoMemory, settings: Settings, assessment: Assessment) -> AutoMemory:
     """A new check or its next round, and a region wide enough to act on what it finds."""
     noise, shortest = noise_level(memory, settings), shortest_step(memory, settings)
     first = probes.first_round(
         memory.outlook, settings, memory.archive.best[1], shortest, noise, memory.tuning
     )
-    check = first._replace(visits=verdict.visits)
-    check = select(verdict.longer, probes.next_round(memory.probes, noise, memory.tuning), check)
-    both_ways = verdict.longer | is_noisy(memory, settings)
+    check = first._replace(visits=assessment.visits)
+    check = select(assessment.longer, probes.next_round(memory.probes, noise, memory.tuning), check)
+    both_ways = assessment.longer | is_noisy(memory, settings)
     radius = jnp.maximum(memory.region.radius, 3 * archive.typical(check.lengths))
     check = probes.placed(check, settings, both_ways)
     return memory._replace(probes=check, region=first_region(settings.x0, radius))
 
 
-def _restarted(memory: AutoMemory, settings: Settings, verdict: Assessment) -> AutoMemory:
+def _restarted(memory: AutoMemory, settings: Settings, assessment: Assessment) -> AutoMemory:
     """With what was learned forgotten, in case that is what held the run back."""
     x0 = settings.x0
     return memory._replace(
         weights=first_weights(len(x0), settings.has_sparsity, x0.dtype, memory.tuning),
         region=first_region(x0, memory.tuning.restart_radius),
         probes=probes.no_probes(x0),
-        roughness=verdict.roughness,
+        roughness=assessment.roughness,
         stall=memory.archive.best[1],
         idle=jnp.int32(0),
     )

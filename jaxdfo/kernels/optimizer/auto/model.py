@@ -156,9 +156,8 @@ def _evidence(
     # Fused with the sum, this product runs ten times slower on a CPU.
     whitened = lax.optimization_barrier(residual @ design.features)
     by_feature = jnp.stack([amounts**2, jnp.sum(whitened**2, axis=0)])
-    explicit = (
-        jnp.zeros((2, prior.DENSE.start), amounts.dtype).at[:, design.terms.kinds].add(by_feature)
-    )
+    explicit = jnp.zeros((2, len(prior.KINDS)), amounts.dtype)
+    explicit = explicit.at[:, design.terms.kinds].add(by_feature)
 
     transposed = lax.optimization_barrier(residual.T)
     precision = transposed @ transposed.T
