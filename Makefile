@@ -17,7 +17,7 @@ demo: $(VENV)/.installed
 	$(BIN)/jaxdfo sweep --n 10 --out demo
 
 test: $(VENV)/.installed-test
-	XLA_FLAGS="$(COMPILER) $$XLA_FLAGS" OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= \
+	XLA_FLAGS="$$(echo $(COMPILER) $$XLA_FLAGS)" OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= \
 		$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile $(TESTS)
 
 test-optimised:
