@@ -29,7 +29,7 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_llvm_disable_expensive_passes": True,
     "xla_disable_hlo_passes": "tree_reduction_rewriter",
 }
-# More programs in memory save reading them from the store again, at a few megabytes each.
+# More programs in memory save reading them from the store again, at about 10 MB each.
 _MOST_HELD = 128
 
 # Read on import, so that it describes the code that runs even if the files are edited later.

@@ -38,11 +38,12 @@ def noisy(fun, deviation):
 
 
 def test_it_needs_far_fewer_evaluations_than_cobyqa():
-    peer = scipy.optimize.minimize(
-        network, np.zeros(N), method="COBYQA", options={"f_target": 1e-6}
-    )
-    assert peer.fun <= 1e-6
-    assert cost(network) < 0.6 * peer.nfev
+    """Over several starts, since rounding alone moves one run's count by a tenth."""
+    starts = [np.zeros(N), *np.random.default_rng(3).uniform(-1, 1, (5, N))]
+    options = {"method": "COBYQA", "options": {"f_target": 1e-6}}
+    peers = [scipy.optimize.minimize(network, x0, **options) for x0 in starts]
+    assert all(peer.fun <= 1e-6 for peer in peers)
+    assert sum(cost(network, x0) for x0 in starts) < 0.6 * sum(peer.nfev for peer in peers)
 
 
 def test_it_finds_which_variables_interact():
