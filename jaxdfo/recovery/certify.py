@@ -9,9 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxdfo.kernels.l1.admm import Dense, RowFactor
-from jaxdfo.kernels.l1.certify.verdict import Certifier, Proof, ProofSearch
+from jaxdfo.kernels.l1.certify.verdict import Certifier, Planted, Proof, ProofSearch
 from jaxdfo.kernels.l1.conditioning import Scaled, equilibrate
-from jaxdfo.kernels.l1.proofs import Planted
 from jaxdfo.kernels.linalg import norm, or_one
 from jaxdfo.recovery import last_resort
 from jaxdfo.recovery.arguments import Padding, check_matrix, check_weights

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jaxdfo.kernels.l1 import proofs
-from jaxdfo.kernels.l1.proofs import Planted
+from jaxdfo.kernels.l1.certify import verdict
+from jaxdfo.kernels.l1.certify.verdict import Planted
 
 # Singular values below this share of the largest count as zero.
 _RANK_TOLERANCE = 1e-12
@@ -31,10 +31,10 @@ def settle(A: np.ndarray, planted: Planted) -> tuple[bool, bool, np.ndarray, np.
     others = A[:, ~fixed]
     move, normal = _smallest_max_norm(particular @ others, others.T @ slack, sizes.max())
     candidate = particular + slack @ move
-    if proofs.inside_box(candidate @ A, planted, slack=0):
+    if verdict.inside_box(candidate @ A, planted, slack=0):
         return True, True, candidate, direction
     direction[~fixed], direction[fixed] = normal, -inverse @ (others @ normal)
-    if proofs.no_ascent(direction, planted) and proofs.is_null(direction, A @ direction, sizes):
+    if verdict.no_ascent(direction, planted) and verdict.is_null(direction, A @ direction, sizes):
         return False, True, dual, direction / np.linalg.norm(direction)
     return False, False, dual, np.zeros_like(direction)
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jaxdfo import certify, draw_trial
-from jaxdfo.kernels.l1.proofs import Planted
+from jaxdfo.kernels.l1.certify.verdict import Planted
 from jaxdfo.recovery import last_resort
 from jaxdfo.runtime import batch
 from tests.peers import highs_l1

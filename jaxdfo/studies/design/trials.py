@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxdfo.kernels import basis as bases
-from jaxdfo.kernels.l1.proofs import Planted
+from jaxdfo.kernels.l1.certify.verdict import Planted
 from jaxdfo.runtime import checks, machine
 from jaxdfo.studies.design import ensembles, generator
 from jaxdfo.studies.design.ensembles import PATTERNS, choose_support

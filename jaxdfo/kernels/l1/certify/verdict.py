@@ -1,9 +1,14 @@
-"""Decide whether a planted x is the only minimiser, without solving for it.
+"""Decide whether a planted x is the only minimiser, with a proof, and without solving for it.
 
-The vectors Aᵀy that meet the two equalities of `proofs` form an affine set. ADMM between that set
-and the unit box either enters the box, which gives y, or finds a normal of the set that separates
-the two, which gives d. The search may run in float32; the proof is then refined and checked
-against the exact matrix, in its own precision.
+S is the support of x among the penalised columns, s its signs, F the free columns and C the rest.
+
+- Yes: [A_F A_S] has full column rank, and some y has A_Fᵀy = 0, A_Sᵀy = s and ‖A_Cᵀy‖∞ < 1.
+- No: some d ≠ 0 has Ad = 0 and s·d_S + ‖d_C‖₁ ≤ 0. Equality is a tie, so x is not the only one.
+
+The vectors Aᵀy that meet the two equalities form an affine set. ADMM between that set and the unit
+box either enters the box, which gives y, or finds a normal of the set that separates the two, which
+gives d. The search may run in float32; the proof is then refined and checked against the exact
+matrix. Those checks use array methods alone, so the host's last resort applies the very same ones.
 """
 
 from dataclasses import dataclass
@@ -13,10 +18,42 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdfo.kernels.l1 import proofs
 from jaxdfo.kernels.l1.admm import Operator, RowFactor, douglas_rachford, ridge
-from jaxdfo.kernels.l1.proofs import Planted
 from jaxdfo.kernels.linalg import first_indices, norm, or_one, whitener
+
+
+class Planted(NamedTuple):
+    signs: Any  # (q,): s on S, and 0 elsewhere
+    fixed: Any  # (q,): true on F and S
+
+
+class Tolerances(NamedTuple):
+    equation: float  # how well an equation must hold, relative to the size of its terms
+    tie: float  # margins thinner than this are ties
+
+
+def tolerances(dtype: Any) -> Tolerances:
+    return Tolerances(1e-13, 1e-9) if dtype == jnp.float64 else Tolerances(1e-6, 1e-4)
+
+
+def inside_box(correlations: Any, planted: Planted, slack: Any) -> Any:
+    """Is ‖A_Cᵀy‖∞ < 1, even if making the equalities exact moved it by `slack`?"""
+    return abs(correlations * ~planted.fixed).max() + slack < 1 - tolerances(correlations.dtype).tie
+
+
+def is_null(direction: Any, image: Any, column_sizes: Any) -> Any:
+    """Is image = Ad zero, next to the columns that it sums?"""
+    terms = ((column_sizes * direction) ** 2).sum() * len(direction)
+    return (image**2).sum() <= tolerances(direction.dtype).equation ** 2 * terms
+
+
+def no_ascent(direction: Any, planted: Planted) -> Any:
+    """Is d ≠ 0 and s·d_S + ‖d_C‖₁ ≤ 0?"""
+    tolerance = tolerances(direction.dtype)
+    outside, size = abs(direction * ~planted.fixed).sum(), abs(direction).sum()
+    change = (planted.signs * direction).sum() + outside
+    return (size > 0) & (change <= tolerance.tie * outside + tolerance.equation * size)
+
 
 # Each round gains about as many digits as the search's precision holds, less the conditioning.
 _REFINEMENTS = 8
@@ -185,14 +222,14 @@ def _refine(correct: Any, start: Array) -> tuple[Array, Array, Array]:
 def _refine_dual(matrix: Factored, search: ProofSearch) -> tuple[Array, Array]:
     equalities, planted = search.equalities, search.planted
     dtype = matrix.exact[0].dtype
-    tolerance = proofs.tolerances(dtype).equation * matrix.exact.column_sizes()
+    tolerance = tolerances(dtype).equation * matrix.exact.column_sizes()
 
     def correct(dual: Array) -> tuple[Array, Array, Array]:
         correlations = matrix.exact.adjoint(dual)
         error = jnp.where(planted.fixed, correlations - planted.signs, 0)
         move = equalities.combine @ error[equalities.indices].astype(search.z.dtype)
         exact = jnp.all(jnp.abs(error) <= tolerance * norm(dual))
-        inside = proofs.inside_box(correlations, planted, slack=2 * norm(move))
+        inside = inside_box(correlations, planted, slack=2 * norm(move))
         return exact, inside, dual - (move @ equalities.basis) @ matrix.rows.whiten
 
     exact, inside, dual = _refine(correct, search.dual.astype(dtype))
@@ -214,9 +251,9 @@ def _refine_direction(matrix: Factored, search: ProofSearch) -> tuple[Array, Arr
 
     def correct(direction: Array) -> tuple[Array, Array, Array]:
         image = matrix.exact.apply(direction)
-        descends = proofs.no_ascent(direction, planted) & (norm(direction) > 0.5)
+        descends = no_ascent(direction, planted) & (norm(direction) > 0.5)
         better = direction - matrix.rows.least_norm(image.astype(guess.dtype))
-        return proofs.is_null(direction, image, column_sizes), descends, better
+        return is_null(direction, image, column_sizes), descends, better
 
     null, descends, direction = _refine(correct, guess.astype(column_sizes.dtype))
     return null & descends, direction
