@@ -27,6 +27,7 @@ PARTS: dict[str, dict[str, Any]] = {
     "A factor for each band": {"band_prior": FROZEN},
     "A factor for each term": {"own_prior": FROZEN},
     "The return of idle classes": {"reserve": 0.0},
+    "Doubt of the dense quadratic": {"self_evidence": 1.0},
     "Rescaling on the way": {"rescaling": 0.0},
 }
 NAMES = ("sparse", "dense", "bounded", "small")

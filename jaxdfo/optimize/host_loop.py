@@ -44,7 +44,8 @@ class Watchers:
         run = checkpoint.resume(stored, problem, self.identity)
         self.identity = self.identity or stored.identity
         # If nothing worked, the function has probably been mended since.
-        return Run(problem) if len(run.merits()) and not np.isfinite(run.merits()).any() else run
+        merits = run.merits()
+        return Run(problem) if len(merits) and not np.isfinite(merits).any() else run
 
     def save(self, run: Run) -> None:
         if self.path is not None:
@@ -100,7 +101,7 @@ def _evaluate_pending(run: Run, objective: Objective, watchers: Watchers, shown:
         wanted[index].outputs = evaluation.outputs
         run.allow_for(evaluation.epsilon)
         watchers.save(run)
-        shown()
+        shown(problem.goal.merit(evaluation.outputs))
         return ends_the_run(wanted[index])
 
     wanted = [asked for asked in run.pending if asked.outputs is None]
@@ -110,18 +111,20 @@ def _evaluate_pending(run: Run, objective: Objective, watchers: Watchers, shown:
 
 
 @contextlib.contextmanager
-def _progress(run: Run, show: bool | None) -> Iterator[Callable[[], None]]:
+def _progress(run: Run, show: bool | None) -> Iterator[Callable[[float], None]]:
     """Gives what shows the count and the best value. The time left is that for the whole budget."""
 
-    def update() -> None:
-        values = run.merits()
-        best = values[np.isfinite(values)].min(initial=math.inf)
+    def update(merit: float) -> None:
+        nonlocal best
+        best = min(best, merit) if math.isfinite(merit) else best
         bar.set_postfix_str(f"best {best:.8g}", refresh=False)
         bar.update()
 
     if show is False:
-        yield lambda: None
+        yield lambda merit: None
         return
-    done, total = len(run.merits()), run.log.budget
+    merits = run.merits()
+    done, total = len(merits), run.log.budget
+    best = merits[np.isfinite(merits)].min(initial=math.inf)
     with progress_bar(show, initial=done, total=total, unit=" evaluations") as bar:
         yield update

@@ -1,4 +1,4 @@
-"""What `method="auto"` does beyond the contract of every method. It runs at n = 2 and n = 10."""
+"""What `method="auto"` does beyond the contract of every method. Most run at n = 2 and n = 10."""
 
 import numpy as np
 import pytest
@@ -205,3 +205,15 @@ def test_a_flat_floor_is_a_minimum(x0):
     result = minimize(lambda x: np.sum(np.maximum(1 - x, 0) ** 2), x0)
     assert result.success
     assert result.fun < 1e-18
+
+
+def test_a_long_chain_of_springs_does_not_crawl():
+    """A model that trusts its own Hessian as a metric too far stays above -10 from most starts."""
+
+    def energy(x):
+        across, height = np.diff([0, *x[:25], 39]), np.diff([0, *x[25:], 0])
+        return 5 * np.sum((np.hypot(across, height) - 1) ** 2) + np.sum(x[25:])
+
+    x0 = np.append(1.5 * np.arange(1, 26), np.full(25, 0.3))
+    starts = (x0 + 0.02 * k * np.cos(k * np.arange(50)) for k in (1, 2))
+    assert min(minimize(energy, x, max_evals=250, target=-60).fun for x in starts) <= -60

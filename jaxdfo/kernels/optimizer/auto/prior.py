@@ -186,6 +186,8 @@ def learn(
     def by_place(amounts: Array) -> Array:
         return jnp.zeros_like(weights.own).at[terms.kinds, *terms.variables[:2]].add(amounts)
 
+    # The dense quadratic's metric came from these same data, which therefore flatter it.
+    by_class = by_class._replace(energy=by_class.energy.at[DENSE.start].mul(tuning.self_evidence))
     leading = jnp.max(jnp.where(by_class.freedom > tuning.supported, levels, -jnp.inf))
     reserve = 1 + tuning.reserve / tuning.class_inertia
     classes = change(by_class, tuning.class_inertia, jnp.where(levels < leading, reserve, 1))

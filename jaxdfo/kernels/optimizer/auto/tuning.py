@@ -30,6 +30,7 @@ class Tuning:
     band_prior: Pair = (0.5, 0.3)  # for pairs at one distance; weaker trusts order
     own_prior: Pair = (1.0, 1.0)  # for one term; weaker fits it closer, and overfits
     reserve: float = 0.03  # more brings an idle class back sooner, and false ones too
+    self_evidence: float = 0.5  # believed of the dense quadratic; more lets it crowd out the rest
     class_inertia: float = 0.035  # more steadies the classes, and slows them
     supported: float = 0.4  # degrees of freedom to trust a class; fewer trusts chance
     overshoot: float = 1.2  # lengthens each update; much more oscillates
