@@ -14,7 +14,7 @@ EMITTERS = --xla_cpu_use_fusion_emitters=false
 .PHONY: demo test test-optimised test-quick test-oldest test-newest test-wheel lint bench-install
 
 demo: $(VENV)/.installed
-	$(BIN)/jaxdfo sweep --n 10 --out demo
+	$(BIN)/jaxdfo sweep --n 10 --nested --out demo
 
 test: $(VENV)/.installed-test
 	XLA_FLAGS="$$(echo $(COMPILER) $$XLA_FLAGS)" OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= \

@@ -104,8 +104,10 @@ def threshold() -> list[list]:
 def pictures() -> list[list]:
     ways = [{}, {"basis": "canonical"}, {"free_diagonal": True}, {"model": "frobenius"}]
     compared = [jaxdfo.sweep(10, range(30, 69, 2), 19, pattern="diagonal", **way) for way in ways]
+    sizes = [jaxdfo.sweep(n, nested=True) for n in (6, 10, 14, 20)]
     drawings = {
-        "transition.png": jaxdfo.sweep(20).plot,
+        "transition.png": sizes[-1].plot,
+        "growth.png": lambda ax: jaxdfo.plot_comparison(sizes, ax),
         "comparison.png": lambda ax: jaxdfo.plot_comparison(compared, ax),
     }
     for name, draw in drawings.items():

@@ -59,9 +59,9 @@ REPEATS = 5
 TEN_MINUTES = 600
 
 
-def highs_trial(trial: tuple[int, int, int, int]) -> tuple[bool, float]:
+def highs_trial(trial: tuple[int, int, int, int], nested: bool = False) -> tuple[bool, float]:
     """Its verdict and its time. Drawing the trial is free for HiGHS, though not for jaxdfo."""
-    A, x, free = jaxdfo.draw_trial(*trial)
+    A, x, free = jaxdfo.draw_trial(*trial, nested=nested)
     start = time.perf_counter()
     found = highs_l1(A, A @ x, free)
     seconds = time.perf_counter() - start

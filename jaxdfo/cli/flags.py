@@ -54,7 +54,7 @@ def _sweep(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--samples",
         type=_whole_numbers,
-        help="sample counts, likewise (default: around the transition)",
+        help="sample counts, likewise (default: around the transition; with --nested, all)",
     )
     parser.add_argument("--trials", type=int, default=200, help="trials per cell (default: 200)")
     _add_options(parser)
@@ -197,6 +197,7 @@ def _add_options(parser: argparse.ArgumentParser) -> None:
     )
     _add_json(parser)
     add = (group := parser.add_argument_group("what the trials are")).add_argument
+    add("--nested", action="store_true", help="all cells share each trial, which is far quicker")
     _add_choice(group, "ensemble", "the matrices")
     _add_choice(group, "pattern", "where the nonzeros lie")
     add("--seed", type=int, default=0, help="another seed gives independent trials (default: 0)")

@@ -14,7 +14,7 @@ from jaxdfo.runtime import machine
 from jaxdfo.studies.design.experiment import Experiment
 from jaxdfo.studies.store import formats
 from jaxdfo.studies.study import Study
-from jaxdfo.studies.sweep import sparsities
+from jaxdfo.studies.sweep import round_step, sparsities
 
 _CONNECT_SECONDS = 5
 _WORKER_BYTES = 4e8
@@ -67,8 +67,7 @@ def _local_settings(workers: int | None) -> dict[str, Any]:
 
 
 def experiment_of(arguments: argparse.Namespace) -> Experiment:
-    names = ["ensemble", "pattern", "seed", "columns", "model", "basis", "free_diagonal", "noise"]
-    return Experiment.checked(arguments.n, **{name: getattr(arguments, name) for name in names})
+    return Experiment.checked(**{name: getattr(arguments, name) for name in formats.DEFINING})
 
 
 @contextlib.contextmanager
@@ -95,6 +94,8 @@ def _folder_named_after(experiment: Experiment) -> Path:
     return Path("-".join(["jaxdfo-study", *words]).replace("_", "-"))
 
 
+# A nested study prints no more than this of its grid.
+_MOST_SPARSITIES, _MOST_ROWS = 12, 45
 _FIELDS = ("samples", "sparsity", "trials", "successes", "undecided", "stragglers")
 
 
@@ -107,6 +108,9 @@ def print_study_json(study: Study, folder: Path, levels: Sequence[float]) -> Non
 
 
 def print_cells(study: Study) -> None:
+    if study.nested and (len(study.sparsity) > _MOST_SPARSITIES or len(study.samples) > _MOST_ROWS):
+        print(f"{study._experiment.title()}\n")
+        return
     tables = [(f"Success rate: {study._experiment.title()}", study.rate, ".3f")]
     if study.noise:
         tables.append(("Error / noise (root mean square)", study.error / study.noise, ",.2f"))
@@ -133,6 +137,17 @@ def print_transitions(study: Study, folder: Path, levels: Sequence[float]) -> No
     ]
     theory = [f"{experiment.gaussian_moments(h)[0]:.1f}" for h in study.sparsity]
     header = ["h", *(f"to succeed {100 * level:g}%" for level in levels), "Gaussian 50%"]
-    output.print_table([header, *zip(study.sparsity, *fits, theory, strict=True)])
-    print(f"\n{study._trials.sum():,} trials, {study.undecided.sum():,} undecided.")
+    rows = list(zip(study.sparsity, *fits, theory, strict=True))
+    shown = _few(sorted(rows)) if study.nested and len(rows) > _MOST_SPARSITIES else rows
+    output.print_table([header, *shown])
+    if len(shown) < len(rows):
+        print(f"\nThese are {len(shown)} of {len(rows)} sparsities: --json lists them all.")
+    cells = f" in each of {study.successes.size:,} cells" * study.nested
+    print(f"\n{study._size()}{cells}, {study.undecided.sum():,} undecided.")
     print(f"Table: {folder / formats.TABLE}\nPicture: {folder / formats.PICTURE}")
+
+
+def _few(rows: list) -> list:
+    """The first, the last, and some between at an even pace."""
+    step = round_step(len(rows) / (_MOST_SPARSITIES - 2))
+    return [rows[index] for index in sorted({0, *range(step - 1, len(rows), step), len(rows) - 1})]

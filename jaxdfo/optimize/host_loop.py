@@ -113,6 +113,8 @@ def _evaluate_pending(run: Run, objective: Objective, watchers: Watchers, shown:
 @contextlib.contextmanager
 def _progress(run: Run, show: bool | None) -> Iterator[Callable[[float], None]]:
     """Gives what shows the count and the best value. The time left is that for the whole budget."""
+    merits = run.merits()
+    best = merits[np.isfinite(merits)].min(initial=math.inf)
 
     def update(merit: float) -> None:
         nonlocal best
@@ -123,8 +125,5 @@ def _progress(run: Run, show: bool | None) -> Iterator[Callable[[float], None]]:
     if show is False:
         yield lambda merit: None
         return
-    merits = run.merits()
-    done, total = len(merits), run.log.budget
-    best = merits[np.isfinite(merits)].min(initial=math.inf)
-    with progress_bar(show, initial=done, total=total, unit=" evaluations") as bar:
+    with progress_bar(show, initial=len(merits), total=run.log.budget, unit=" evaluations") as bar:
         yield update

@@ -48,7 +48,7 @@ def compiled(
 
     Inside the caller's trace, and if it `calls_user`, it is a plain `jit`: that program is
     theirs, so it gets none of our options, and is not stored. A `light` one runs too briefly
-    to repay optimising.
+    to repay optimising. A static argument may list compiler options as its `unwanted_options`.
     """
 
     @functools.wraps(function)
@@ -105,6 +105,8 @@ def _load_or_compile(bound: Any, data: tuple, key: tuple) -> Callable:
             # A program that came from JAX's own cache is serialised without its code.
             bound.__name__ += f"_{os.urandom(8).hex()}"
         options = _known_options() if device.platform == "cpu" else {}
+        unwanted = [name for value in bound.args for name in getattr(value, "unwanted_options", ())]
+        options = {name: value for name, value in options.items() if name not in unwanted}
         if light and _LEVEL in options:
             options = options | {_LEVEL: 0}
         program = _lowered(bound, data).compile(options)

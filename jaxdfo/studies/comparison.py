@@ -1,7 +1,9 @@
 """Several studies in one picture."""
 
 import functools
+import re
 from collections.abc import Iterable, Mapping
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -13,13 +15,16 @@ from jaxdfo.studies.study import Study
 # One for each sparsity. With more sparsities than these, curves of success give way to transitions.
 _LINES = ("-", "--", ":")
 _MARKERS = "os^Dv<>P"
+# Lines against n, for all kinds of study together.
+_MOST_GROWTH_LINES = 6
 
 
 def plot_comparison(studies: Iterable[Study] | Mapping[str, Study], ax: Any = None) -> Any:
     """Draw several studies together, and return the axes.
 
-    Noisy studies that differ only in their noise show the error against the noise. Otherwise, up
-    to three sparsities show success against samples, and more show each study's 50% transition.
+    A list of studies of several n shows the samples needed against n. Noisy studies that differ
+    only in their noise show the error against the noise. Otherwise, up to three sparsities show
+    success against samples, and more show each study's 50% transition.
 
     Args:
         studies: A list, labelled by what differs between them, or a dict from label to study.
@@ -33,7 +38,11 @@ def plot_comparison(studies: Iterable[Study] | Mapping[str, Study], ax: Any = No
     )
     ax = axes_or_new(ax)
     sparsities = sorted({int(h) for study in listed for h in study.sparsity})
-    if len(listed) > 1 and all(label.startswith("noise") and "," not in label for label in labels):
+    if not isinstance(studies, Mapping) and (families := _families(labelled)):
+        _draw_growth(ax, families, _comparable_sparsities(listed))
+    elif len(listed) > 1 and all(
+        label.startswith("noise") and "," not in label for label in labels
+    ):
         _draw_errors(ax, sorted(listed, key=lambda study: study.noise))
     elif len(sparsities) <= len(_LINES):
         _draw_rates(ax, labelled, sparsities)
@@ -102,3 +111,65 @@ def _draw_errors(ax: Any, studies: list[Study]) -> None:
     ax.loglog(noise, noise, color="0.4", linestyle=":", label="error = noise")
     ax.set(xlabel="noise", ylabel=f"root mean square error, with {samples[-1]} samples")
     ax.legend(fontsize="small")
+
+
+def _families(labelled: list[tuple[str, Study]]) -> dict[str, list[Study]]:
+    """Studies that differ in n alone, by what else sets them apart. Empty unless all have kin."""
+    families: dict[str, list[Study]] = {}
+    for label, study in sorted(labelled, key=lambda entry: entry[1].n or 0):
+        families.setdefault(re.sub(r"(, )?\bn = \d+", "", label).strip(", "), []).append(study)
+    sizes = [[study.n for study in family] for family in families.values()]
+    distinct = all(all(ns) and 1 < len(ns) == len(set(ns)) for ns in sizes)
+    return families if distinct and _comparable_sparsities([s for _, s in labelled]) else {}
+
+
+def _comparable_sparsities(studies: list[Study]) -> dict[str, dict[Any, int]]:
+    """For each line of the picture, its name and its sparsity at each n."""
+    sizes = {study.n or 0: study.sparsity.tolist() for study in studies}
+    every = [(study.n or 1, set(study.sparsity.tolist())) for study in studies]
+    shared = sorted(set.intersection(*(own for _, own in every)))
+    ratios = sorted(set.intersection(*({Fraction(h, n) for h in own if h} for n, own in every)))
+    if ratios and any(len(own) > len(shared) for _, own in every):
+        doubling = [r for r in ratios if (r.numerator * r.denominator).bit_count() == 1]
+        return {_in_terms_of_n(r): {n: int(r * n) for n in sizes} for r in doubling or ratios}
+    if not shared and all(own == set(sizes[n][:1]) for n, own in every):
+        listed = ", ".join(str(sizes[n][0]) for n in sorted(sizes))
+        return {f"$h$ = {listed}": {n: own[0] for n, own in sizes.items()}}
+    return {f"$h$ = {h}": dict.fromkeys(sizes, h) for h in shared}
+
+
+def _in_terms_of_n(ratio: Fraction) -> str:
+    above, below = ratio.as_integer_ratio()
+    return f"$h$ = {above if above > 1 else ''}$n${f'/{below}' if below > 1 else ''}"
+
+
+def _draw_growth(
+    ax: Any, families: dict[str, list[Study]], sparsities: dict[str, dict[Any, int]]
+) -> None:
+    from matplotlib.ticker import MaxNLocator
+
+    most = max(_MOST_GROWTH_LINES // len(families), 1)
+    names = list(sparsities)[:: -(-len(sparsities) // most)]
+    for kind, (label, family) in enumerate(families.items()):
+        sizes = np.array([study.n for study in family])
+        for probability, line in (0.95, "-"), (0.5, ":"):
+            found = [
+                np.clip(s.transition(probability), s.samples.min(), s.samples.max()) for s in family
+            ]
+            for index, name in enumerate(names):
+                places = (s.sparsity.tolist().index(sparsities[name][s.n]) for s in family)
+                curve = np.transpose([t[:, j] for t, j in zip(found, places, strict=True)])
+                full = ", ".join(filter(None, [name, literal(label)])) if line == "-" else None
+                style = _style(kind * len(names) + index)
+                plots.draw_curve(ax, sizes, curve, full, linestyle=line, **style)
+    ax.plot([], [], color="0.4", linestyle=":", label="the same, for 50%")
+    top, every = (
+        ax.get_ylim()[1],
+        [study.n or 0 for family in families.values() for study in family],
+    )
+    n = np.linspace(min(every), max(every))
+    ax.plot(n, (n + 1) * (n + 2) / 2, color="0.15", linestyle="--", label="full interpolation")
+    ax.set(xlabel="variables, $n$", ylabel="samples for 95% success, $p$")
+    ax.set_ylim(0, min(1.25 * top, ax.get_ylim()[1]))
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+    ax.legend(loc="upper left", fontsize="small")

@@ -25,6 +25,10 @@ class Counts(Protocol):
     def transition(self, probability: float) -> Any: ...
 
 
+# With more sparsities than this, a transition is a line in a band, and not a row of error bars.
+_MOST_BARS = 24
+
+
 def plot_study(study: Counts, ax: Any) -> Any:
     ax = axes_or_new(ax)
     experiment = study._experiment
@@ -39,8 +43,9 @@ def plot_study(study: Counts, ax: Any) -> Any:
         cells = ax.scatter(x, y, c=values, marker="s", s=60, edgecolors="0.5", lw=0.5, **colours)
     ax.figure.colorbar(cells, ax=ax, label=label)
 
-    draw_transition(ax, study, 0.5, "fitted 50%", color="black", marker="o")
-    draw_transition(ax, study, 0.95, "fitted 95%", color="black", marker="^", linestyle="--")
+    name = "{} success" if experiment.nested else "fitted {}"
+    draw_transition(ax, study, 0.5, name.format("50%"), color="black", marker="o")
+    draw_transition(ax, study, 0.95, name.format("95%"), color="black", marker="^", linestyle="--")
     _draw_theory(ax, experiment, x_edges[0], x_edges[-1])
     draw_full_interpolation(ax, experiment)
     # Show the cost of full interpolation, unless that would squeeze the data into a strip.
@@ -51,7 +56,8 @@ def plot_study(study: Counts, ax: Any) -> Any:
     fewest, most = np.min(study.trials), np.max(study.trials)
     each = f"{most:,}" if fewest == most else f"up to {most:,}"
     label_axes(ax, experiment)
-    set_title(ax, f"{experiment.title()}, {each} trials per cell")
+    kind = "nested trials" if experiment.nested else "trials per cell"
+    set_title(ax, f"{experiment.title()}, {each} {kind}")
     return ax
 
 
@@ -73,23 +79,26 @@ def draw_transition(ax: Any, study: Counts, probability: float, label: str, **st
     if np.isnan(middle).all():
         return False
     low, high = np.clip([low, high], study.samples.min(), study.samples.max())
-    ax.errorbar(
-        study.sparsity[order],
-        middle,
-        yerr=[middle - low, high - middle],
-        label=label,
-        markersize=3.5,
-        linewidth=1.1,
-        capsize=2.5,
-        **style,
-    )
+    draw_curve(ax, study.sparsity[order], (middle, low, high), label, **style)
     return True
+
+
+def draw_curve(ax: Any, x: np.ndarray, transition: Any, label: str | None, **style: Any) -> None:
+    middle, low, high = transition
+    if len(x) > _MOST_BARS:
+        ax.fill_between(x, low, high, color=style["color"], alpha=0.2, linewidth=0)
+        ax.plot(x, middle, label=label, linewidth=1.1, **style | {"marker": None})
+    else:
+        errors = [middle - low, high - middle]
+        ax.errorbar(x, middle, errors, label=label, ms=3.5, linewidth=1.1, capsize=2.5, **style)
 
 
 def _draw_theory(ax: Any, experiment: Experiment, left: float, right: float) -> None:
     sparsity = np.linspace(max(left, 0), min(right, experiment.sparse), 100)
     curve = [experiment.gaussian_moments(h)[0] for h in sparsity]
-    ax.plot(sparsity, curve, color="#7b1fa2", linewidth=1.4, label="Gaussian theory, 50%")
+    # Beneath the measured line, which often lies on top of it.
+    style = {"color": "#9c4dcc", "linewidth": 2.4, "alpha": 0.8, "zorder": 1.5}
+    ax.plot(sparsity, curve, label="Gaussian theory, 50%", **style)
 
 
 def draw_full_interpolation(ax: Any, experiment: Experiment) -> None:

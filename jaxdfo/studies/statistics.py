@@ -4,7 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import log_ndtr, ndtri
+from scipy.special import log_ndtr, ndtr, ndtri, xlogy
 
 
 class Interval(NamedTuple):
@@ -13,7 +13,7 @@ class Interval(NamedTuple):
 
 
 class Transition(NamedTuple):
-    """The samples at which the fitted success rate reaches a level, and the interval for that."""
+    """The samples at which the success rate reaches a level, and the interval for that."""
 
     samples: Any
     low: Any
@@ -87,3 +87,69 @@ def fit_transition(
     if not first <= best <= last:
         return Transition(math.nan, math.nan, math.nan)
     return Transition(float(best), low, high)
+
+
+def quantile(
+    samples: np.ndarray, successes: np.ndarray, trials: int, probability: float, confidence: float
+) -> Transition:
+    """The same for nested trials, whose counts (ascending samples, columns) rank their thresholds.
+
+    The order statistics say which two sample counts the quantile lies between, whatever the
+    distribution. Only between such neighbours is the rate taken to be a probit curve. The interval
+    holds each m that the likelihood ratio of the trials below, between and above them accepts.
+    """
+    found = np.full((3, successes.shape[1]), np.nan)
+    bracketed = (successes[0] < probability * trials) & (probability * trials < successes[-1])
+    successes, columns = successes[:, bracketed], np.arange(bracketed.sum())
+    if not columns.size:
+        return Transition(*found)
+    level, limit = ndtri(probability), ndtri((1 + confidence) / 2) ** 2
+    rates, last = successes / trials, len(samples) - 1
+
+    # A rate of 0 or 1 counts as half a trial from it.
+    ends = min(0.5 / trials, probability / 2), 1 - min(0.5 / trials, (1 - probability) / 2)
+    scores = ndtri(rates.clip(*ends))
+    middle = np.zeros(len(columns))
+    for below in rates < probability, rates <= probability:  # they differ on a plateau
+        index = (below.sum(axis=0) - 1).clip(0, last - 1)
+        first, second = scores[index, columns], scores[index + 1, columns]
+        middle += (
+            samples[index] + np.diff(samples)[index] * (level - first) / (second - first)
+        ) / 2
+
+    failures = trials - successes
+    fit = xlogy(successes, rates / probability) + xlogy(failures, (1 - rates) / (1 - probability))
+    refused = 2 * fit > limit
+    too_low, too_high = refused & (rates < probability), refused & (rates > probability)
+    index = np.stack([too_low.sum(axis=0) - 1, last - too_high.sum(axis=0)])
+    is_inside, index = (index >= 0) & (index < last), index.clip(0, last - 1)
+    counts = successes[index, columns], successes[index + 1, columns]
+    left, span = samples[index], np.diff(samples)[index]
+    outer, inner = np.array([[0.0], [1.0]]), ((middle - left) / span).clip(0, 1)
+    for _ in range(_HALVINGS):
+        share = (outer + inner) / 2
+        accepted = _local_deviance(share, level, *counts, trials) <= limit
+        outer, inner = np.where(accepted, outer, share), np.where(accepted, share, inner)
+    low, high = np.where(is_inside, left + span * outer, [[-np.inf], [np.inf]])
+    found[:, bracketed] = middle, low, high
+    return Transition(*found)
+
+
+_HALVINGS = 16
+
+
+def _local_deviance(share: Any, level: float, before: Any, after: Any, trials: int) -> Any:
+    """Of the best probit curve that crosses `level` this share of the way between two counts."""
+    counts = np.stack([before, after - before, trials - after])
+
+    def log_likelihood(log_slope: np.ndarray) -> np.ndarray:
+        first, second = level - np.exp(log_slope) * share, level + np.exp(log_slope) * (1 - share)
+        between = np.log(np.maximum(ndtr(second) - ndtr(first), 1e-300))
+        return counts[0] * log_ndtr(first) + counts[1] * between + counts[2] * log_ndtr(-second)
+
+    low, high = np.full(share.shape, -15.0), np.full(share.shape, 15.0)
+    for _ in range(_HALVINGS + 6):  # it is concave in the slope
+        middle = (low + high) / 2
+        rises = log_likelihood(middle + 1e-6) > log_likelihood(middle)
+        low, high = np.where(rises, middle, low), np.where(rises, high, middle)
+    return 2 * (xlogy(counts, counts / trials).sum(axis=0) - log_likelihood(low))

@@ -10,9 +10,9 @@ from scipy.special import ndtri
 
 from jaxdfo.runtime import checks
 from jaxdfo.studies import statistics, sweep
-from jaxdfo.studies.design.experiment import LARGEST_COUNT, Cell, Experiment, Tally
+from jaxdfo.studies.design.experiment import LARGEST_COUNT, Cell, Experiment, Grid, Tally
 from jaxdfo.studies.execution import planning
-from jaxdfo.studies.execution.runners import Execution, run_trials
+from jaxdfo.studies.execution.runners import Execution, run_nested, run_trials
 from jaxdfo.studies.store.ledger import open_ledger
 from jaxdfo.studies.study import Study
 
@@ -38,6 +38,7 @@ def find_threshold(
     *,
     within: float = 0.5,
     max_trials: int = 100_000,
+    nested: bool = False,
     out: str | os.PathLike | None = None,
     client: Any = None,
     precision: str = "float32",
@@ -52,6 +53,8 @@ def find_threshold(
     Args:
         within: Stop when the 95% interval is at most twice this many samples wide.
         max_trials: Or when one sparsity has had this many trials.
+        nested: Run nested trials at every sample count, until the interval is that narrow for
+            each sparsity. The result then holds the other probabilities too.
         options: Like the other arguments, as in `sweep`.
 
     >>> study = find_threshold(6, sparsity=3, within=1)
@@ -59,7 +62,7 @@ def find_threshold(
     >>> bool(14 < low[0] < samples[0] < high[0] <= low[0] + 2)
     True
     """
-    experiment = Experiment.checked(n, **options)
+    experiment = Experiment.checked(n, nested=nested, **options)
     goal = _SearchAim(
         checks.probability("probability", probability),
         checks.positive("within", within),
@@ -67,7 +70,9 @@ def find_threshold(
     )
     sparsity = sweep.sparsities(experiment, sparsity)
     execution = Execution.checked(client, precision, progress)
-    expected = Cell(_guesses(experiment, max(sparsity), goal)[-1], max(sparsity))
+    if experiment.nested:
+        return _add_nested_trials(experiment, sparsity, goal, out, execution)
+    expected = Grid.of(_guesses(experiment, max(sparsity), goal), sparsity)
     execution.runner.ask(planning.require_memory, experiment, expected)
 
     def next_round(tallies: Mapping[Cell, Tally]) -> dict[Cell, int]:
@@ -84,6 +89,35 @@ def find_threshold(
             targets = {}
     samples = sorted({cell.samples for cell in ledger.tallies if cell.sparsity in sparsity})
     return Study(experiment, samples, sparsity, ledger.tallies)
+
+
+def _add_nested_trials(
+    experiment: Experiment, sparsity: list[int], goal: _SearchAim, out: Any, execution: Execution
+) -> Study:
+    """The rounds depend on the trials alone, so a resumed search ends where it would have."""
+    grid = Grid.of(*sweep.choose_grid(experiment, None, sparsity))
+    execution.runner.ask(planning.require_memory, experiment, grid)
+    # Enough that some trials lie on either side of the answer.
+    first = math.ceil(_SCOUTS / min(goal.probability, 1 - goal.probability))
+    with open_ledger(experiment, out, Study._whole) as ledger:
+        trials = min(ledger.request.get("round", first), goal.max_trials)
+        while True:
+            ledger.request = {"sparsity": sparsity, **goal._asdict(), "round": trials}
+            layer = run_nested(ledger, grid, trials, execution)
+            study = Study(experiment, grid.samples, sparsity, layer.tallies(), [layer])
+            middle, low, high = study.transition(goal.probability)
+            # Between two sample counts that no trial tells apart, more trials tell nothing.
+            is_step = ((study.successes == 0) | (study.successes == layer.trials)).all(axis=0)
+            is_open = ~np.isnan(middle) & ~(is_step & (layer.trials >= _STEP_TRIALS))
+            half = (high - low)[is_open].max(initial=0) / 2
+            if half <= goal.within or layer.trials >= goal.max_trials:
+                return study
+            trials = min(layer.trials + _more_trials(half, goal, layer.trials), goal.max_trials)
+
+
+def _more_trials(half: float, goal: _SearchAim, spent: int) -> int:
+    """An interval narrows with the root of the trials. Early ones are rough, so at most double."""
+    return math.ceil(spent * min(max((half / goal.within) ** 2 - 1, 0.1), 1))
 
 
 def _guesses(experiment: Experiment, sparsity: int, goal: _SearchAim) -> list[int]:
@@ -130,9 +164,7 @@ def _plan(
     half = min(high - low, last - first) / 2
     gap = max(_SPREAD * experiment.gaussian_moments(sparsity)[1], half / 3, 0.5)
     below = max(round(middle - gap), 1)
-    # An interval narrows with the root of the trials. Early estimates are rough, so at most double.
-    growth = min(max((half / goal.within) ** 2 - 1, 0.1), 1)
-    return [below, max(round(middle + gap), below + 1)], math.ceil(growth * spent)
+    return [below, max(round(middle + gap), below + 1)], _more_trials(half, goal, spent)
 
 
 def _is_a_step(seen: Mapping[int, Tally], middle: float) -> bool:

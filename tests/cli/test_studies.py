@@ -42,6 +42,19 @@ def test_studies_get_folders_of_their_own_and_can_be_compared(command, tmp_path)
     assert (tmp_path / "one.pdf").read_bytes().startswith(b"%PDF")
 
 
+def test_a_nested_sweep_needs_no_grid_and_prints_a_short_table(command, tmp_path):
+    status, out, err = command("sweep --n 6 --nested --trials 30")
+    assert (status, err) == (0, "") and len(out.splitlines()) < 25
+    assert "30 nested trials in each of 462 cells, 0 undecided" in out
+    [folder] = tmp_path.iterdir()
+    expected = jaxdfo.sweep(6, trials=30, nested=True)
+    assert (jaxdfo.Study.load(folder).thresholds == expected.thresholds).all()
+    rows = list(csv.DictReader((folder / "results.csv").read_text().splitlines()))
+    assert [int(row["successes"]) for row in rows] == expected.successes.ravel().tolist()
+    assert json.loads(command("threshold --n 6 --nested --within 2 --json")[1])["nested"]
+    assert "judged by its error" in command("sweep --n 6 --nested --noise 0.1")[2]
+
+
 def test_a_threshold_search_says_when_it_stops_short(command):
     status, out, err = command("threshold --n 6 --sparsity 3 --within 1 --json")
     assert (status, err) == (0, "") and 14 < json.loads(out)["transition"]["0.5"]["samples"][0] < 19

@@ -42,3 +42,24 @@ def test_noisy_studies_show_the_error_against_the_noise():
     expected = [[study.noise, study.error[1, 0]] for study in studies[::-1]]
     assert plot_comparison(studies).lines[0].get_xydata().tolist() == expected
     np.testing.assert_allclose(studies[0].plot().collections[0].get_array(), studies[0].error / 0.1)
+
+
+def test_a_nested_diagram_has_its_own_legend():
+    ax = sweep(6, trials=30, nested=True).plot()
+    assert {"50% success", "95% success"} < set(legend(ax)) and "30 nested trials" in ax.get_title()
+
+
+@pytest.mark.parametrize(
+    ("sparsity", "labels", "at_six"),
+    [
+        (lambda n: range(1, 2 * n + 1), ["$h$ = $n$/2", "$h$ = $n$", "$h$ = 2$n$"], 3),
+        (lambda n: [2, 4], ["$h$ = 2", "$h$ = 4"], 2),
+        (lambda n: [n - 1], ["$h$ = 3, 5"], 5),
+    ],
+)
+def test_studies_of_several_n_show_the_samples_needed_against_n(sparsity, labels, at_six):
+    studies = [sweep(n, None, sparsity(n), 60, nested=True) for n in (6, 4)]
+    ax = plot_comparison(studies)
+    assert legend(ax)[2:] == labels and "$n$" in ax.get_xlabel()
+    needed = studies[0].transition(0.95).samples[studies[0].sparsity == at_six]
+    assert ax.lines[0].get_xydata()[1].tolist() == [6, *needed]

@@ -12,9 +12,17 @@ import time
 import numpy as np
 import psutil
 import pytest
+from distributed import Client
 
 from jaxdfo import Study, sweep
 
+IN_PROCESS = {
+    "protocol": "tcp",
+    "worker_dashboard_address": "127.0.0.1:0",
+    "dashboard_address": "127.0.0.1:0",
+    "scheduler_kwargs": {"dashboard": False},
+    "host": "127.0.0.1",
+}
 TRIALS = 6000
 COMMAND = f"sweep --n 6 --samples 15:31:4 --sparsity 3,8 --trials {TRIALS} --json"
 
@@ -61,6 +69,17 @@ def test_a_stopped_run_resumes_to_the_same_counts(stop, tmp_path):
     assert (sweep(*grid, out=tmp_path).successes == sweep(*grid).successes).all()
 
 
+def test_a_killed_nested_run_resumes_on_a_cluster_to_the_same_thresholds(tmp_path):
+    with started(tmp_path, "--nested", "--trials", "100000000") as process:
+        wait_for_progress(process, tmp_path)
+        process.kill()
+    trials = Study.load(tmp_path).trials + 100
+    grid = 6, range(15, 32, 4), [3, 8], trials
+    with Client(processes=False, n_workers=2, threads_per_worker=1, **IN_PROCESS) as client:
+        resumed = sweep(*grid, nested=True, out=tmp_path, client=client)
+    assert (resumed.thresholds == sweep(*grid, nested=True).thresholds).all()
+
+
 def test_four_devices_all_work_and_count_as_one_does(plain):
     program = f"""
 import json, jax.numpy as jnp, jaxdfo
@@ -68,12 +87,14 @@ from jaxdfo.studies.execution import runners
 used, judge = set(), runners.judge
 runners.judge = lambda block: (used.add(jnp.zeros(1).device.id), judge(block))[1]
 study = jaxdfo.sweep(6, range(15, 32, 4), [3, 8], {TRIALS})
-print(json.dumps([sorted(used), study.successes.tolist()]))
+nested = jaxdfo.sweep(6, range(15, 32, 4), [3, 8], 50, nested=True)
+print(json.dumps([sorted(used), study.successes.tolist(), nested.thresholds.tolist()]))
 """
     four = " --xla_force_host_platform_device_count=4"
     flags = {"XLA_FLAGS": os.environ.get("XLA_FLAGS", "") + four, "JAX_PLATFORMS": "cpu"}
     out = subprocess.check_output([sys.executable, "-c", program], env=os.environ | flags)
-    assert json.loads(out) == [[0, 1, 2, 3], plain]
+    nested = sweep(6, range(15, 32, 4), [3, 8], 50, nested=True)
+    assert json.loads(out) == [[0, 1, 2, 3], plain, nested.thresholds.tolist()]
 
 
 def test_a_local_cluster_stays_on_loopback_and_survives_a_killed_worker(plain, tmp_path):

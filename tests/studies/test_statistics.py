@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxdfo.studies.statistics import fit_transition, wilson
+from jaxdfo.studies.statistics import fit_transition, quantile, wilson
 
 SAMPLES = np.arange(40, 221, 10)
 
@@ -35,3 +35,35 @@ def test_a_jump_between_two_cells_is_placed_between_them():
 def test_a_transition_outside_the_grid_is_not_guessed(successes):
     found = fit_transition(SAMPLES[:3], np.array(successes), np.full(3, 20), 0.5, 0.95)
     assert np.isnan(found).all()
+
+
+def counts_of(thresholds, samples):
+    return (thresholds[:, None] <= samples[:, None]).sum(axis=0)
+
+
+@pytest.mark.parametrize("probability", [0.5, 0.95])
+@pytest.mark.parametrize(("width", "step"), [(6, 1), (2, 1), (6, 5), (6, 10)])
+def test_the_interval_of_a_quantile_covers_the_truth(probability, width, step):
+    """Each of the 2,000 columns is a study of 200 trials, with a centre of its own."""
+    rng, samples = np.random.default_rng(0), np.arange(60, 161, step)
+    centres = rng.uniform(100, 110, 2000)
+    counts = counts_of(rng.normal(centres, width, (200, 2000)), samples)
+    middle, low, high = quantile(samples, counts, 200, probability, 0.95)
+    truth = stats.norm.ppf(probability, centres, width)
+    assert 0.93 < np.mean((low <= truth) & (truth <= high)) < 0.97
+    assert abs(np.mean(middle - truth)) < 0.05 * width and ((low < middle) & (middle < high)).all()
+
+
+def test_a_quantile_does_not_assume_a_normal_shape():
+    samples, skewed = np.arange(80), stats.expon(scale=8)
+    counts = counts_of(skewed.rvs((20_000, 1), np.random.default_rng(0)), samples)
+    assert quantile(samples, counts, 20_000, 0.5, 0.95).samples == pytest.approx(
+        skewed.median(), abs=0.15
+    )
+
+
+def test_a_quantile_claims_no_more_than_the_grid_shows():
+    counts = np.array([[0, 0, 50, 50], [0, 0, 0, 20], [30, 40, 50, 50], [22, 50, 50, 50]]).T
+    middle, low, high = quantile(np.array([10, 20, 30, 40]), counts, 50, 0.5, 0.95)
+    np.testing.assert_allclose([middle[0], low[0], high[0]], [25, 20, 30], atol=0.01)
+    assert np.isnan(middle[1:3]).all() and low[3] == -np.inf

@@ -22,6 +22,9 @@ class Dense(NamedTuple):
     def gram(self) -> Array:
         return self.matrix @ self.matrix.T
 
+    def row(self, index: Array) -> Array:
+        return self.matrix[index]
+
     def columns(self, indices: Array) -> Array:
         """(k,) -> (k, p): one column of the matrix in each row."""
         return self.matrix.T[indices]
@@ -60,6 +63,11 @@ class Psi(NamedTuple):
         squares = points**2 - 5 / 9
         products = 4.5 * (points.T @ points + 1 / 3) ** 2 + 6.75 * (squares.T @ squares)
         return (products + (0.5 - 5 * len(points) / 6)) * used * used[:, None]
+
+    def row(self, index: Array) -> Array:
+        first, second, scale, offset = self._terms[:4]
+        point = self.lifted[:, index]
+        return scale * point[first] * point[second] - offset * point[-1]
 
     def columns(self, indices: Array) -> Array:
         first, second, scale, offset = (table[indices] for table in self._terms[:4])
@@ -103,9 +111,9 @@ class RowFactor(NamedTuple):
     whiten: Array  # (p, p)
 
     @classmethod
-    def of(cls, operator: Operator) -> "RowFactor":
+    def of(cls, operator: Operator, splits: int = 2) -> "RowFactor":
         gram = operator.gram()
-        return cls(operator, whitener(gram, ridge(gram.dtype)))
+        return cls(operator, whitener(gram, ridge(gram.dtype), splits=splits))
 
     def least_norm(self, b: Array) -> Array:
         """The shortest x with Ax = b."""

@@ -11,6 +11,9 @@ from jaxdfo.studies.design import generator
 
 Generator = Callable[[np.random.Generator, int, int], Any]
 
+# A product of another shape may round differently.
+_SAME_ROWS = 1e-14
+
 
 class Ensemble(NamedTuple):
     label: str
@@ -60,6 +63,22 @@ def generate(function: Generator, key: np.ndarray, rows: int, columns: int) -> n
     return matrix
 
 
+def generate_nested(
+    function: Generator, key: np.ndarray, fewest: int, rows: int, columns: int
+) -> np.ndarray:
+    """The same, after a check that the matrix of `fewest` rows is the top of this one."""
+    matrix = generate(function, key, rows, columns)
+    if fewest < rows:
+        top = generate(function, key, fewest, columns)
+        if np.abs(top - matrix[:fewest]).max() > _SAME_ROWS * np.abs(top).max():
+            raise ValueError(
+                f"the ensemble cannot be nested: its matrix of {fewest} rows is not the top of its "
+                f"matrix of {rows}. Draw row by row, with no scaling that depends on their number, "
+                "or leave out nested"
+            )
+    return matrix
+
+
 def name_of(function: Generator, columns: int) -> str:
     """Its name and a digest of one draw, since two generators may well share a name."""
     first, again = (generate(function, np.zeros(2), min(columns, 8), columns) for _ in range(2))
@@ -106,11 +125,16 @@ PATTERNS: dict[str, Callable[[int, int], np.ndarray | int]] = {
 }
 
 
-def choose_support(words: np.ndarray, tiers: np.ndarray | int, sparsity: int) -> np.ndarray:
+def support_ranks(words: Any, tiers: Any) -> Any:
+    """(..., N) random words -> distinct numbers, whose lowest are the support."""
+    # The column in the lowest bits breaks ties, so that every library picks the same entries.
+    columns = np.arange(words.shape[-1], dtype=np.uint64)
+    return tiers.astype(np.uint64) << 52 | (words >> 6).astype(np.uint64) << 26 | columns
+
+
+def choose_support(words: np.ndarray, tiers: np.ndarray, sparsity: int) -> np.ndarray:
     """(trials, N) random words -> (trials, N) masks with `sparsity` entries set."""
     if sparsity == 0:
         return np.zeros(words.shape, bool)
-    # The column in the lowest bits breaks ties, so that every NumPy picks the same entries.
-    columns = np.arange(words.shape[-1], dtype=np.uint64)
-    rank = np.asarray(tiers, np.uint64) << 52 | (words >> 6).astype(np.uint64) << 26 | columns
+    rank = support_ranks(words, tiers)
     return rank <= np.partition(rank, sparsity - 1, axis=-1)[:, sparsity - 1, None]

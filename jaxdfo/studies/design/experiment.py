@@ -1,7 +1,11 @@
 """What a study's trials are, and how each is judged: everything but the grid."""
 
 import dataclasses
+from collections import Counter
+from collections.abc import Iterable
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from jaxdfo.kernels.basis import BASES
 from jaxdfo.kernels.fitting.interpolation import MODELS
@@ -32,6 +36,34 @@ class Tally(NamedTuple):
         return Tally._make(ours + theirs for ours, theirs in zip(self, other, strict=True))
 
 
+class Grid(NamedTuple):
+    """Both axes ascend."""
+
+    samples: tuple[int, ...]
+    sparsity: tuple[int, ...]
+
+    @classmethod
+    def of(cls, samples: Iterable[int], sparsity: Iterable[int]) -> "Grid":
+        return cls(tuple(sorted(set(samples))), tuple(sorted(set(sparsity))))
+
+    def joined(self, other: "Grid") -> "Grid":
+        return Grid.of(self.samples + other.samples, self.sparsity + other.sparsity)
+
+    def covers(self, other: "Grid") -> bool:
+        return self.joined(other) == self
+
+    def holds(self, cell: Cell) -> bool:
+        return cell.samples in self.samples and cell.sparsity in self.sparsity
+
+
+class Stairs(NamedTuple):
+    """The outcome of a run of nested trials."""
+
+    thresholds: np.ndarray  # (trials, sparsities): the least samples that succeed, or 0
+    undecided: Counter[Cell]
+    stragglers: Counter[Cell]
+
+
 @dataclasses.dataclass(frozen=True)
 class Experiment:
     n: int | None
@@ -43,6 +75,7 @@ class Experiment:
     basis: str = "psi"
     free_diagonal: bool = False
     noise: float = 0.0
+    nested: bool = False
     generator: ensembles.Generator | None = dataclasses.field(default=None, compare=False)
 
     @classmethod
@@ -58,6 +91,7 @@ class Experiment:
         basis: Any = "psi",
         free_diagonal: Any = False,
         noise: Any = 0.0,
+        nested: Any = False,
     ) -> "Experiment":
         if (n is None) == (columns is None):
             raise ValueError(
@@ -74,11 +108,17 @@ class Experiment:
             checks.choice("basis", basis, BASES),
             bool(free_diagonal),
             checks.positive("noise", noise, or_zero=True),
+            bool(nested),
         )
         experiment._check_combination()
         machine.require_memory(400 * experiment.width, experiment.size, "make it smaller")
         if callable(ensemble):
             name = ensembles.name_of(ensemble, experiment.width)
+            if nested:
+                rows = min(experiment.width, 8)
+                ensembles.generate_nested(
+                    ensemble, np.zeros(2), rows // 2 or 1, rows, experiment.width
+                )
             return dataclasses.replace(experiment, ensemble=name, generator=ensemble)
         return experiment
 
@@ -91,6 +131,17 @@ class Experiment:
             raise ValueError("pattern and free_diagonal describe a Hessian: give n, not columns")
         if self.basis != "psi" and not self.has_points:
             raise ValueError(f"basis={self.basis!r} needs points: choose psi, ball or sphere")
+        if self.nested and self.measures_error:
+            cause = f"noise={self.noise:g}" if self.noise else f"model={self.model!r}"
+            raise ValueError(
+                f"nested=True cannot be combined with {cause}: such a trial is judged by its "
+                "error, so its success at one cell proves nothing of the next. Leave out nested"
+            )
+        if self.nested and self.pattern == "block":
+            raise ValueError(
+                "pattern='block' cannot be nested: its blocks change size with the sparsity, so "
+                "one support does not hold the last. Leave out nested, or choose another pattern"
+            )
 
     def definition(self) -> dict[str, Any]:
         """What tells this study from another, without the options that are at their defaults."""

@@ -32,14 +32,17 @@ def threefry(key: tuple[Any, Any], counter: tuple[Any, Any]) -> tuple[Any, Any]:
     return left, right
 
 
-def trial_keys(seed: int, n: int, samples: Any, sparsity: Any, trial: Any) -> np.ndarray:
-    """(trials, 2): a key for each trial. The last three are numbers, or arrays of one length."""
+def cell_key(seed: int, n: int, samples: Any) -> np.ndarray:
+    """(..., 2): what the trials with these samples have in common. `samples` may be an array."""
+    words = [np.atleast_1d(v).astype(np.uint32) for v in (seed % 2**32, seed >> 32, n, samples)]
+    return np.stack(threefry((words[0], words[1]), (words[2], words[3])), axis=-1)
 
-    def words(*values: Any) -> Any:
-        return tuple(np.atleast_1d(value).astype(np.uint32) for value in values)
 
-    cell = threefry(words(seed % 2**32, seed >> 32), words(n, samples))
-    return np.stack(threefry(cell, words(sparsity, trial)), axis=-1)
+def trial_key(cell: Any, sparsity: Any, trial: Any) -> Any:
+    """(..., 2) from a `cell_key`."""
+    library = cell.__array_namespace__()
+    counter = library.asarray(sparsity, np.uint32), library.asarray(trial, np.uint32)
+    return library.stack(threefry((cell[..., 0], cell[..., 1]), counter), axis=-1)
 
 
 def bits(key: Any, rows: Any, columns: int) -> Any:

@@ -13,7 +13,7 @@ from jaxdfo.studies.design.ensembles import PATTERNS, choose_support
 from jaxdfo.studies.design.experiment import LARGEST_COUNT, Cell, Experiment
 
 # The counter rows of what is not the matrix.
-_SUPPORT, _VALUES, _FREE_VALUES, _NOISE = (2**32 - stream for stream in (1, 2, 3, 4))
+SUPPORT, VALUES, _FREE_VALUES, _NOISE = (2**32 - stream for stream in (1, 2, 3, 4))
 
 
 class Trial(NamedTuple):
@@ -47,11 +47,13 @@ def draw_trial(
     basis: str = "psi",
     free_diagonal: bool = False,
     noise: float = 0.0,
+    nested: bool = False,
 ) -> Any:
     """The very problem that `sweep` judges as trial number `trial` of a cell, counting from 0.
 
     It depends on these arguments alone, so another solver can check any verdict of any study.
-    They mean what they do in `sweep`.
+    They mean what they do in `sweep`. With `nested`, a trial with more samples has the same first
+    rows, and one with a larger sparsity keeps the nonzeros that it had.
 
     Returns:
         `Trial(A, x, free)`. With `free_diagonal`, the squares' columns are moved to the front of
@@ -61,8 +63,9 @@ def draw_trial(
     >>> A.shape, free, int((x[:-free] != 0).sum())
     ((12, 15), 5, 2)
     """
-    variant = {"columns": columns, "basis": basis, "free_diagonal": free_diagonal, "noise": noise}
-    experiment = Experiment.checked(n, ensemble=ensemble, pattern=pattern, seed=seed, **variant)
+    kind = {"ensemble": ensemble, "pattern": pattern, "seed": seed, "columns": columns}
+    variant = {"basis": basis, "free_diagonal": free_diagonal, "noise": noise, "nested": nested}
+    experiment = Experiment.checked(n, **kind, **variant)
     cell = Cell(
         checks.integer("samples", samples, 1, LARGEST_COUNT), checks.integer("sparsity", sparsity)
     )
@@ -85,45 +88,57 @@ def draw(experiment: Experiment, cell: Cell, trial: int) -> NoisyTrial:
     errors = generator.normal(generator.bits(key, [_NOISE], cell.samples))[0]
     # The mean of the squared noise plus two standard deviations: x is feasible 19 times in 20.
     allowed = experiment.noise * math.sqrt(cell.samples + 2 * math.sqrt(2 * cell.samples))
-    order = np.argsort(~_penalised(experiment), kind="stable")
+    order = np.argsort(~penalised(experiment), kind="stable")
     free = experiment.free + experiment.freed
     return NoisyTrial(A[:, order], x[order], free, A @ x + experiment.noise * errors, allowed)
 
 
-def keys(experiment: Experiment, samples: Any, sparsity: Any, trial: Any) -> np.ndarray:
-    """The ensemble and the way of solving play no part, so that studies can be compared."""
+def cell_keys(experiment: Experiment, samples: Any) -> np.ndarray:
+    """The ensemble and the way of solving play no part, so that studies can be compared.
+
+    A nested trial is the same in every cell. It counts as having no samples, as no other does.
+    """
     size = experiment.n or LARGEST_COUNT + experiment.width
-    return generator.trial_keys(experiment.seed, size, samples, sparsity, trial)
+    return generator.cell_key(experiment.seed, size, 0 if experiment.nested else samples)
+
+
+def keys(experiment: Experiment, samples: Any, sparsity: Any, trial: Any) -> np.ndarray:
+    """(trials, 2). The last three are numbers, or arrays of one length."""
+    cell = cell_keys(experiment, samples)
+    return generator.trial_key(cell, 0 if experiment.nested else sparsity, trial)
 
 
 def planted(experiment: Experiment, keys: np.ndarray, sparsities: np.ndarray) -> Planted:
     """The signs of many trials' solutions, which is all that a verdict needs of them."""
-    support_words, value_words = _words(experiment, keys, sparsities.max())
     signs = np.zeros((len(keys), experiment.width), np.int8)
     for sparsity in np.unique(sparsities).tolist():
         chosen = np.flatnonzero(sparsities == sparsity)
-        rows, columns = _support(experiment, support_words[chosen], sparsity).nonzero()
-        signs[chosen[rows], columns] = -generator.sign(value_words[chosen, :sparsity]).ravel()
-    penalised = _penalised(experiment)
-    return Planted(signs * penalised, (signs != 0) | ~penalised)
+        rows, columns, words = _nonzeros(experiment, keys[chosen], sparsity)
+        signs[chosen[rows], columns] = -generator.sign(words)
+    with_penalty = penalised(experiment)
+    return Planted(signs * with_penalty, (signs != 0) | ~with_penalty)
 
 
 def _solution(experiment: Experiment, key: np.ndarray, sparsity: int) -> np.ndarray:
     """Standard normal on the support and on the free columns."""
-    support_words, value_words = _words(experiment, key[None], sparsity)
+    _, columns, words = _nonzeros(experiment, key[None], sparsity)
     sparse = np.zeros(experiment.sparse)
-    sparse[_support(experiment, support_words, sparsity)[0]] = generator.normal(value_words[0])
+    sparse[columns] = generator.normal(words)
     return np.append(sparse, generator.normal(generator.bits(key, [_FREE_VALUES], experiment.free)))
 
 
-def _words(experiment: Experiment, keys: np.ndarray, values: int) -> tuple[np.ndarray, np.ndarray]:
-    support_words = generator.bits(keys, [_SUPPORT], experiment.sparse)
-    return support_words[:, 0], generator.bits(keys, [_VALUES], values)[:, 0]
+def _nonzeros(experiment: Experiment, keys: np.ndarray, sparsity: int) -> tuple[np.ndarray, ...]:
+    """Each one's trial, column and random word. Nested, the word belongs to the column."""
+    support_words = generator.bits(keys, [SUPPORT], experiment.sparse)[:, 0]
+    rows, columns = choose_support(support_words, tiers(experiment, sparsity), sparsity).nonzero()
+    if experiment.nested:
+        return rows, columns, generator.bits(keys, [VALUES], experiment.sparse)[rows, 0, columns]
+    return rows, columns, generator.bits(keys, [VALUES], sparsity).ravel()
 
 
-def _support(experiment: Experiment, words: np.ndarray, sparsity: int) -> np.ndarray:
-    tiers = PATTERNS[experiment.pattern](experiment.n or 0, sparsity)
-    return choose_support(words, tiers, sparsity)
+def tiers(experiment: Experiment, sparsity: int) -> np.ndarray:
+    found = PATTERNS[experiment.pattern](experiment.n or 0, sparsity)
+    return np.broadcast_to(found, experiment.sparse).astype(np.uint16)
 
 
 def matrix(experiment: Experiment, key: np.ndarray, samples: int) -> np.ndarray:
@@ -138,8 +153,8 @@ def matrix(experiment: Experiment, key: np.ndarray, samples: int) -> np.ndarray:
     return np.array(scale) * lifted[:, first] * lifted[:, second] - offset
 
 
-def _penalised(experiment: Experiment) -> np.ndarray:
-    penalised = np.arange(experiment.width) < experiment.sparse
+def penalised(experiment: Experiment) -> np.ndarray:
+    mask = np.arange(experiment.width) < experiment.sparse
     row, column = np.triu_indices(experiment.freed)
-    penalised[np.flatnonzero(row == column)] = False
-    return penalised
+    mask[np.flatnonzero(row == column)] = False
+    return mask

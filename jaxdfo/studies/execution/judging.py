@@ -4,13 +4,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdfo.kernels.basis import basis_matrix
 from jaxdfo.kernels.fitting.interpolation import least_frobenius
-from jaxdfo.kernels.l1.admm import Dense, Psi
 from jaxdfo.kernels.l1.certify.verdict import Certifier, Factored, ProofSearch
 from jaxdfo.recovery import last_resort
 from jaxdfo.recovery.certify import certify
@@ -18,12 +15,10 @@ from jaxdfo.recovery.recover import recover
 from jaxdfo.runtime import batch
 from jaxdfo.runtime.compiling import compiled
 from jaxdfo.studies.design import trials
-from jaxdfo.studies.design.ensembles import ENSEMBLES
 from jaxdfo.studies.design.experiment import Cell, Experiment, Tally
-from jaxdfo.studies.execution.planning import Block, Shape, batch_sizes
+from jaxdfo.studies.design.on_device import MatrixKind
+from jaxdfo.studies.execution.planning import Block, Shape, batch_sizes, worth_retrying
 
-# Up to this many matrix entries, an LP for the odd straggler costs less than a compilation.
-_CHEAP_LP = 200_000
 # A solved trial succeeds if ‖x̂ - x‖₂ is at most this many times the noise, plus rounding.
 _NOISE_FACTOR = 10
 _ROUNDING = 1e-6
@@ -35,25 +30,14 @@ _least_frobenius = compiled(least_frobenius, static=1)
 class DrawnCertifier(Certifier):
     """Draws each matrix on the device, from its key."""
 
-    ensemble: str
-    basis: str
-    rows: int
-    width: int  # of what the ensemble draws
+    matrix: MatrixKind
 
     @classmethod
     def of(cls, experiment: Experiment, shape: Shape, dtype: str) -> "DrawnCertifier":
-        matrix = experiment.ensemble, experiment.basis, shape.rows, experiment.drawn
-        return cls(shape.capacity, dtype, *matrix)
+        return cls(shape.capacity, dtype, MatrixKind.of(experiment, shape.rows))
 
     def prepare(self, matrix: tuple[Array, Array]) -> Factored:
-        key, samples = matrix
-        ensemble = ENSEMBLES[self.ensemble]
-        entries = ensemble.entries(key, self.rows, self.width)
-        used = jnp.arange(self.rows) < samples
-        if ensemble.points and self.basis == "psi":
-            return Factored.of(Psi.of(entries, used), self.dtype)
-        A = basis_matrix(entries, self.basis) if ensemble.points else entries
-        return Factored.of(Dense(A * used[:, None]), self.dtype)
+        return Factored.of(self.matrix.draw(*matrix), self.dtype)
 
     def finish(self, matrix: Factored, search: ProofSearch) -> tuple[Array, Array]:
         return self.prove(matrix, search)[:2]
@@ -87,9 +71,8 @@ def _verdicts(block: Block) -> tuple[np.ndarray, ...]:
     # A yes from the first rows holds for the whole matrix, with zeros in its dual. A no does not.
     decided &= recovered | (inputs[0][1] <= block.shape.rows)
     left = np.flatnonzero(~decided)
-    many = len(left) > 2 + len(decided) // 50
-    costly = len(left) and inputs[0][1].max() * experiment.width > _CHEAP_LP
-    if (many or costly) and (block.precision, block.shape) != ("float64", block.retry_shape):
+    worthwhile = worth_retrying(experiment, len(left), len(decided), inputs[0][1].max())
+    if worthwhile and (block.precision, block.shape) != ("float64", block.retry_shape):
         retried = _search(experiment, block.retry_shape, "float64", _pick(inputs, left))
         recovered[left], decided[left] = retried
     stragglers = ~decided

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdfo.runtime import batch, machine
-from jaxdfo.studies.design.experiment import Cell, Experiment
+from jaxdfo.studies.design.experiment import Cell, Experiment, Grid
 
 _MOST_SHAPES = 4
 _ROW_STEP = 16
@@ -23,6 +23,10 @@ _HOST_BLOCK_BYTES = 2**25
 # Rows are ample at this multiple of the transition's centre plus this many of its widths. Fewer
 # would be quicker to search, and send more trials back for the rest of their rows.
 _AMPLE_CENTRES, _AMPLE_WIDTHS = 1.03, 4.0
+# Up to this many matrix entries, an LP for the odd straggler costs less than a compilation.
+_CHEAP_LP = 200_000
+# A staircase never keeps K as a matrix with more columns than this.
+_WIDEST_EXPLICIT = 4096
 
 
 class Shape(NamedTuple):
@@ -78,12 +82,20 @@ def trial_bytes(experiment: Experiment, shape: Shape) -> int:
     )
 
 
-def require_memory(experiment: Experiment, largest: Cell) -> None:
+def require_memory(experiment: Experiment, grid: Grid) -> None:
+    shape = covering_shape(experiment, [largest := Cell(grid.samples[-1], grid.sparsity[-1])])
     machine.require_memory(
-        trial_bytes(experiment, covering_shape(experiment, [largest])),
+        nested_bytes(experiment, grid, shape)
+        if experiment.nested
+        else trial_bytes(experiment, shape),
         f"a trial with {experiment.size} and samples={largest.samples}",
         "make it smaller",
     )
+
+
+def worth_retrying(experiment: Experiment, left: int, trials: int, samples: int) -> bool:
+    """Whether the trials that a search left open repay another program, or go to the host."""
+    return left > 2 + trials // 50 or (left > 0 and samples * experiment.width > _CHEAP_LP)
 
 
 def batch_sizes(experiment: Experiment, shape: Shape) -> batch.Plan:
@@ -153,3 +165,48 @@ def cut(
 
     for turn in itertools.zip_longest(*map(of_shape, shapes)):
         yield from filter(None, turn)
+
+
+def keeps_matrix(experiment: Experiment, grid: Grid) -> bool:
+    """Whether a staircase is quicker with K as a matrix, by the entries that each form reads."""
+    q, (rows, fixed) = (
+        experiment.width,
+        nested_shape(experiment, grid, nested_rows(experiment, grid)),
+    )
+    # A finer grid puts its corners nearer to a tie, where they take more steps.
+    spacing = (grid.samples[-1] - grid.samples[0] + 1) / len(grid.samples)
+    corners = min(map(len, grid))
+    steps = corners * (20 if len(grid.samples) == 1 else max(2 * rows / spacing, 20))
+    explicit = q * q * (1.5 * steps + 6 * (rows + fixed))
+    step = rows * (2 * rows + 2 * fixed + (1 if experiment.matrix_free else 2) * q) + 200_000
+    return q <= _WIDEST_EXPLICIT and explicit < steps * step + corners * fixed**2 * rows / 2
+
+
+def nested_rows(experiment: Experiment, grid: Grid) -> int:
+    """The rows to walk through at first. All of them, unless far fewer are ample."""
+    ample = _ample_rows(experiment, grid.sparsity[-1])
+    return int(ample) if ample < 0.75 * grid.samples[-1] else grid.samples[-1]
+
+
+def nested_shape(experiment: Experiment, grid: Grid, rows: int) -> Shape:
+    return covering_shape(experiment, [Cell(rows, grid.sparsity[-1])])
+
+
+def nested_bytes(experiment: Experiment, grid: Grid, shape: Shape) -> int:
+    explicit = experiment.width**2 if keeps_matrix(experiment, grid) else 0
+    proofs = 8 * (len(grid.sparsity) + 8) * (experiment.width + shape.rows)
+    return trial_bytes(experiment, shape) + 8 * (3 * explicit + proofs)
+
+
+def nested_batch_sizes(experiment: Experiment, grid: Grid, shape: Shape) -> batch.Plan:
+    matrix = 8 * shape.rows * experiment.width if experiment.drawn_on_host else 0
+    return batch.plan(matrix + 8 * len(grid.sparsity), nested_bytes(experiment, grid, shape))
+
+
+def nested_block_size(experiment: Experiment, grid: Grid, seconds: float) -> int:
+    """As `block_size`. A corner of the staircase costs about as much as a trial of its own."""
+    shape = nested_shape(experiment, grid, nested_rows(experiment, grid))
+    if not machine.on_cpu():
+        return nested_batch_sizes(experiment, grid, shape).chunk
+    corners = min(map(len, grid))
+    return max(1, int(seconds / ((2 + corners / 4) * trial_seconds(experiment, shape))))

@@ -8,10 +8,12 @@ from typing import Any, NamedTuple
 
 from jaxdfo.runtime import checks, machine
 from jaxdfo.runtime.display import progress_bar
-from jaxdfo.studies.design.experiment import Cell, Tally
+from jaxdfo.studies.design.experiment import Cell, Grid, Tally
 from jaxdfo.studies.execution import planning
 from jaxdfo.studies.execution.judging import judge
+from jaxdfo.studies.execution.walking import NestedBlock, walk
 from jaxdfo.studies.store.ledger import Ledger
+from jaxdfo.studies.store.thresholds import Layer
 
 
 class Runner:
@@ -136,16 +138,46 @@ def run_trials(ledger: Ledger, targets: Mapping[Cell, int], execution: Execution
     )
     # The bar moves by cost, not by count, or its estimate would assume that all trials are alike.
     cost = {c: planning.trial_seconds(experiment, s) for s, cells in shapes.items() for c in cells}
-    bar = progress_bar(
-        execution.progress,
-        total=1.000001 * sum(cost[cell] * len(trials) for cell, trials in wanted.items()),
-        desc=f"{total:,} trials",
-        bar_format="{desc} {percentage:3.0f}%|{bar}| {elapsed} spent, {remaining} left",
-        smoothing=0.05,
-    )
+    bar = _bar(execution, total, sum(cost[cell] * len(trials) for cell, trials in wanted.items()))
     with bar, contextlib.closing(runner.map(judge, blocks, memory)) as outcomes:
         for outcome in outcomes:
             for cell, tally in outcome:
                 ledger.add(cell, tally)
                 bar.update(cost[cell] * tally.trials)
             ledger.save(if_due=True)
+
+
+def run_nested(ledger: Ledger, grid: Grid, trials: int, execution: Execution) -> Layer:
+    """Bring a nested study up to this many trials on this grid. Returns where they are kept."""
+    experiment, runner, layer = ledger.experiment, execution.runner, ledger.layer(grid, trials)
+    grid, missing = layer.grid, range(layer.trials, trials)
+    ledger.save(if_due=True)
+    if not missing:
+        return layer
+    shape = planning.nested_shape(experiment, grid, grid.samples[-1])
+    memory = planning.nested_bytes(experiment, grid, shape)
+    share = -(-len(missing) // (_FEWEST_BLOCKS * runner.workers(memory)))
+    size = min(
+        share, runner.ask(planning.nested_block_size, experiment, grid, runner.block_seconds)
+    )
+    blocks = (
+        NestedBlock(experiment, execution.precision, grid, missing[first : first + size])
+        for first in range(0, len(missing), size)
+    )
+    bar = _bar(execution, len(missing), len(missing))
+    with bar, contextlib.closing(runner.map(walk, blocks, memory)) as outcomes:
+        for stairs in outcomes:
+            layer.append(stairs)
+            bar.update(len(stairs.thresholds))
+            ledger.save(if_due=True)
+    return layer
+
+
+def _bar(execution: Execution, trials: int, cost: float) -> Any:
+    return progress_bar(
+        execution.progress,
+        total=1.000001 * cost,
+        desc=f"{trials:,} trials",
+        bar_format="{desc} {percentage:3.0f}%|{bar}| {elapsed} spent, {remaining} left",
+        smoothing=0.05,
+    )

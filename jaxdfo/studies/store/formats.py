@@ -1,6 +1,7 @@
 """A study's folder. docs/formats.md describes the files.
 
-study.json alone holds the study, so one atomic write moves it from one state to the next.
+study.json holds the counts, or says how much of each thresholds file is valid, so one atomic write
+moves a study from one state to the next.
 results.csv is a copy of the counts for other programs, and may lag behind after a crash.
 """
 
@@ -15,26 +16,39 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from jaxdfo.runtime import checks
 from jaxdfo.runtime.files import exclusively, remove_partial_writes, write_atomically
 from jaxdfo.studies import statistics
-from jaxdfo.studies.design.experiment import Cell, Experiment, Tally
+from jaxdfo.studies.design.experiment import Cell, Experiment, Grid, Tally
 from jaxdfo.studies.design.generator import GENERATOR
+from jaxdfo.studies.store import thresholds
+from jaxdfo.studies.store.thresholds import Layer, merged_tallies
 from jaxdfo.version import VERSION
 
-FORMAT_VERSION = 1
+# Only a nested study needs format 2. The others stay readable by every release.
+FORMAT_VERSION = 2
 RECORD, TABLE, PICTURE = "study.json", "results.csv", "transition.png"
 _COUNTS = ("n", "samples", "sparsity", "trials", "successes", "undecided")
-_FIELDS = [field.name for field in dataclasses.fields(Experiment) if field.compare]
+DEFINING = [field.name for field in dataclasses.fields(Experiment) if field.compare]
 
 
 class Record(NamedTuple):
     experiment: Experiment
     request: Mapping[str, Any]  # what the latest run asked for
     tallies: dict[Cell, Tally]
+    layers: tuple[Layer, ...] = ()  # of a nested study, whose tallies follow from them
 
 
 def read(folder: Path) -> Record:
+    try:
+        return _read(folder)
+    except ValueError:  # a running study may just have replaced a thresholds file by a finer one
+        return _read(folder)
+
+
+def _read(folder: Path) -> Record:
     path = folder / RECORD
     if not path.is_file():
         reason = f"it has no {RECORD}" if folder.is_dir() else "it is not a folder"
@@ -47,7 +61,12 @@ def read(folder: Path) -> Record:
     if format_version > FORMAT_VERSION:
         raise ValueError(f"{path} has format {format_version}, from a newer jaxdfo: upgrade")
     with _damage_in(path, "restore it from a copy, or use another folder"):
-        stored = _decode(record)
+        stored = _decode(record, folder)
+    if stored.layers:
+        for layer, entry in zip(stored.layers, record["grids"], strict=True):
+            with _damage_in(layer.path, "restore it from a copy, or use another folder"):
+                layer.restore(entry)
+        stored.tallies.update(merged_tallies(stored.layers))
     if table is not None:
         with _damage_in(folder / TABLE, f"move it away, and a sweep rewrites it from {RECORD}"):
             _check_table(table, stored.experiment, stored.tallies)
@@ -71,58 +90,67 @@ def claim(folder: Path, experiment: Experiment) -> Iterator[Record]:
 
 
 def write(folder: Path, stored: Record) -> None:
-    experiment, request, tallies = stored
-    fields = Cell._fields + Tally._fields[: None if experiment.measures_error else -1]
-    cells = [dict(zip(fields, c + t, strict=False)) for c, t in sorted(tallies.items())]
+    experiment, request, tallies, layers = stored
+    if experiment.nested:
+        entries = [layer.entry() for layer in layers]
+    else:
+        fields = Cell._fields + Tally._fields[: None if experiment.measures_error else -1]
+        entries = [dict(zip(fields, c + t, strict=False)) for c, t in sorted(tallies.items())]
     definition = experiment.definition()
     record = {
-        "format_version": FORMAT_VERSION,
+        "format_version": FORMAT_VERSION if experiment.nested else 1,
         "generator": GENERATOR,
         "request": definition | dict(request),
         "versions": {"jaxdfo": VERSION} | {name: version(name) for name in ("jax", "numpy")},
-        "checksum": _checksum(definition, cells),
+        "checksum": _checksum(definition, entries),
     }
     lines = [f"{json.dumps(name)}: {json.dumps(value)}" for name, value in record.items()]
-    lines.append('"cells": [\n  ' + ",\n  ".join(map(json.dumps, cells)) + "\n ]")
+    lines.append(
+        f'"{_listed(experiment)}": [\n  ' + ",\n  ".join(map(json.dumps, entries)) + "\n ]"
+    )
     write_atomically(folder / RECORD, ("{\n " + ",\n ".join(lines) + "\n}\n").encode())
 
-    rows = table_rows(experiment, dict(sorted(tallies.items())))
-    text = io.StringIO()
-    writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
-    writer.writeheader()
-    writer.writerows(rows)
+
+def write_table(folder: Path, experiment: Experiment, tallies: Mapping[Cell, Tally]) -> None:
+    columns, text = table(experiment, dict(sorted(tallies.items()))), io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows([columns, *zip(*columns.values(), strict=True)])
     write_atomically(folder / TABLE, text.getvalue().encode())
 
 
-def table_rows(experiment: Experiment, tallies: Mapping[Cell, Tally]) -> list[dict[str, Any]]:
-    rows = []
-    for cell, tally in tallies.items():
-        low, high = statistics.wilson(tally.successes, tally.trials, 0.95)
-        rate = round(tally.successes / tally.trials, 6) if tally.trials else None
-        row: dict[str, Any] = dict(zip(_COUNTS, (experiment.n, *cell, *tally[:3]), strict=True))
-        row |= {"rate": rate, "low": round(float(low), 6), "high": round(float(high), 6)}
-        if experiment.columns:
-            row["columns"] = experiment.columns
-        if experiment.measures_error:
-            error = (tally.squared_error / tally.trials) ** 0.5 if tally.trials else None
-            row |= {"noise": experiment.noise, "error": error}
-        rows.append(row)
-    return rows
+def table(experiment: Experiment, tallies: Mapping[Cell, Tally]) -> dict[str, list]:
+    """The columns of results.csv."""
+    rows = [(experiment.n, *cell, *tally[:3]) for cell, tally in tallies.items()]
+    columns: dict[str, list] = {
+        name: [row[index] for row in rows] for index, name in enumerate(_COUNTS)
+    }
+    columns["rate"] = [
+        round(t.successes / t.trials, 6) if t.trials else None for t in tallies.values()
+    ]
+    interval = statistics.wilson(np.array(columns["successes"]), np.array(columns["trials"]), 0.95)
+    columns |= {name: ends.round(6).tolist() for name, ends in interval._asdict().items()}
+    if experiment.columns:
+        columns["columns"] = [experiment.columns] * len(rows)
+    if experiment.measures_error:
+        errors = [
+            (t.squared_error / t.trials) ** 0.5 if t.trials else None for t in tallies.values()
+        ]
+        columns |= {"noise": [experiment.noise] * len(rows), "error": errors}
+    return columns
 
 
 def stored_in(folder: Path, experiment: Experiment) -> Record:
     """What the folder holds of this experiment. A folder with anything else is refused."""
     if not (folder / RECORD).exists():
-        for name in (TABLE, PICTURE):
-            if (folder / name).exists():
+        for path in (folder / TABLE, folder / PICTURE, *folder.glob(thresholds.PATTERN)):
+            if path.exists():
                 raise ValueError(
-                    f"{folder} holds a {name} but no {RECORD}, so it is not this study's: "
+                    f"{folder} holds a {path.name} but no {RECORD}, so it is not this study's: "
                     "use another folder"
                 )
         return Record(experiment, {}, {})
     stored = read(folder)
     pairs = {
-        name: (getattr(stored.experiment, name), getattr(experiment, name)) for name in _FIELDS
+        name: (getattr(stored.experiment, name), getattr(experiment, name)) for name in DEFINING
     }
     differences = [f"{name}={a!r}, not {b!r}" for name, (a, b) in pairs.items() if a != b]
     if differences:
@@ -132,21 +160,29 @@ def stored_in(folder: Path, experiment: Experiment) -> Record:
     return stored._replace(experiment=experiment)
 
 
+def _listed(experiment: Experiment) -> str:
+    return "grids" if experiment.nested else "cells"
+
+
 def _checksum(definition: Mapping[str, Any], cells: Any) -> int:
     return zlib.crc32(json.dumps([definition, cells], sort_keys=True).encode())
 
 
-def _decode(record: Any) -> Record:
+def _decode(record: Any, folder: Path) -> Record:
     if record["generator"] != GENERATOR:
         raise ValueError(f"its generator {record['generator']!r} is unknown")
     request = dict(record["request"])
-    definition = {name: request.pop(name) for name in _FIELDS if name in request}
-    if record["checksum"] != _checksum(definition, record["cells"]):
+    definition = {name: request.pop(name) for name in DEFINING if name in request}
+    experiment = Experiment(**definition)
+    if record["checksum"] != _checksum(definition, record[_listed(experiment)]):
         raise ValueError("its contents do not match its checksum")
+    if experiment.nested:
+        grids = (Grid.of(entry["samples"], entry["sparsity"]) for entry in record["grids"])
+        return Record(experiment, request, {}, tuple(Layer(grid, folder) for grid in grids))
     tallies = {
         Cell(cell.pop("samples"), cell.pop("sparsity")): Tally(**cell) for cell in record["cells"]
     }
-    return Record(Experiment(**definition), request, tallies)
+    return Record(experiment, request, tallies)
 
 
 def _check_table(table: bytes, experiment: Experiment, tallies: Mapping[Cell, Tally]) -> None:
@@ -166,9 +202,11 @@ def _check_table(table: bytes, experiment: Experiment, tallies: Mapping[Cell, Ta
 
 
 @contextlib.contextmanager
-def _damage_in(path: Path, remedy: str) -> Iterator[None]:
+def _damage_in(path: Path | None, remedy: str) -> Iterator[None]:
     try:
         yield
+    except FileNotFoundError as error:
+        raise ValueError(f"{path} is missing: {remedy}") from error
     except (ValueError, TypeError, KeyError, csv.Error, RecursionError) as error:
         reason = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise ValueError(f"{path} is damaged ({reason}): {remedy}") from error

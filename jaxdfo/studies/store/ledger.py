@@ -1,6 +1,7 @@
 """A running study's counts, stored as they grow."""
 
 import contextlib
+import functools
 import os
 import time
 from collections.abc import Callable, Iterator
@@ -8,38 +9,102 @@ from pathlib import Path
 from typing import Any
 
 from jaxdfo.runtime.display import save_plot
-from jaxdfo.studies.design.experiment import Cell, Experiment, Tally
+from jaxdfo.studies.design.experiment import Cell, Experiment, Grid, Tally
 from jaxdfo.studies.store import formats
+from jaxdfo.studies.store.thresholds import PATTERN, Layer, fullest, merged_tallies
 
 # A crash loses this much work at most. Saving is put off further if it takes 2% of the time.
 _SAVE_SECONDS = 1.0
 _SAVE_SHARE = 0.02
 
 
+class _Pace:
+    """When a file is next due."""
+
+    def __init__(self) -> None:
+        self._next = 0.0
+
+    def run(self, write: Callable[[], None], if_due: bool) -> bool:
+        if (start := time.monotonic()) < self._next and if_due:
+            return False
+        write()
+        self._next = start + max(_SAVE_SECONDS, (time.monotonic() - start) / _SAVE_SHARE)
+        return True
+
+
 class Ledger:
-    """Each cell holds its trials 0 … k - 1, with no gaps."""
+    """Each cell, or each layer of a nested study, holds its trials 0 … k - 1, with no gaps."""
 
     def __init__(self, record: formats.Record, folder: Path | None) -> None:
-        self.experiment, self.request, self.tallies = record
+        self.experiment, self.request, self.tallies, self._layers = record
         self._folder = folder
-        self._next_save = 0.0
+        self._open: Layer | None = None  # the layer that is being added to
+        self._record_pace, self._table_pace = _Pace(), _Pace()
 
     def add(self, cell: Cell, tally: Tally) -> None:
         self.tallies[cell] = self.tallies.get(cell, Tally()).plus(tally)
 
+    def layer(self, grid: Grid, trials: int) -> Layer:
+        """Where to find, or to add, that many nested trials of this grid.
+
+        One layer covers all the others, so that the whole folder has thresholds on one grid.
+        """
+        if fullest(self._layers, grid) is None:
+            grid = functools.reduce(Grid.joined, (layer.grid for layer in self._layers), grid)
+        finer = fullest(self._layers, grid)
+        if finer and finer.trials >= trials:
+            return finer
+        own = next((layer for layer in self._layers if layer.grid == grid), None)
+        if own is None:
+            self._layers += (own := Layer(grid, self._folder),)
+        if finer and finer.trials > own.trials:
+            own.take_from(finer)
+        self._open = own
+        return own
+
+    def record(self) -> formats.Record:
+        layers = self._useful_layers()
+        tallies = merged_tallies(layers) if layers else self.tallies
+        return formats.Record(self.experiment, self.request, tallies, layers)
+
     def save(self, *, if_due: bool = False) -> None:
-        start = time.monotonic()
-        if self._folder is None or not self.tallies or (if_due and start < self._next_save):
+        if (folder := self._folder) is None or not (self.tallies or self._layers):
             return
-        formats.write(self._folder, formats.Record(self.experiment, self.request, self.tallies))
-        self._next_save = start + max(_SAVE_SECONDS, (time.monotonic() - start) / _SAVE_SHARE)
+
+        def write_record() -> None:
+            layers = self._useful_layers()
+            formats.write(
+                folder, formats.Record(self.experiment, self.request, self.tallies, layers)
+            )
+            self._layers = tuple(
+                each for each in self._layers if each in layers or each is self._open
+            )
+            for path in set(folder.glob(PATTERN)) - {layer.path for layer in self._layers}:
+                with contextlib.suppress(OSError):  # Windows keeps a file that is mapped
+                    path.unlink()
+
+        def write_table() -> None:
+            formats.write_table(folder, self.experiment, self.record().tallies)
+
+        if self._record_pace.run(write_record, if_due):
+            self._table_pace.run(write_table, if_due)
+
+    def _useful_layers(self) -> tuple[Layer, ...]:
+        """Without those that another makes needless, or that are empty while another is not."""
+        begun = [layer for layer in self._layers if layer.trials] or self._layers
+
+        def is_needless(layer: Layer) -> bool:
+            others = (other for other in begun if other is not layer)
+            return any(o.trials >= layer.trials and o.grid.covers(layer.grid) for o in others)
+
+        return tuple(layer for layer in begun if not is_needless(layer))
 
 
 @contextlib.contextmanager
 def open_ledger(experiment: Experiment, out: Any, as_study: Callable) -> Iterator[Ledger]:
     """With a folder, it starts from what is stored there, and is saved however the run ends.
 
-    `as_study(experiment, tallies)` gives what draws the picture at the end.
+    `as_study(record)` gives what draws the picture at the end.
     """
     if out is None:
         yield Ledger(formats.Record(experiment, {}, {}), None)
@@ -56,4 +121,4 @@ def open_ledger(experiment: Experiment, out: Any, as_study: Callable) -> Iterato
                 ledger.save()
             raise
         ledger.save()
-        save_plot(as_study(experiment, ledger.tallies).plot, folder / formats.PICTURE)
+        save_plot(as_study(ledger.record()).plot, folder / formats.PICTURE)

@@ -68,7 +68,7 @@ class _Margins(NamedTuple):
 
 # A float32 search leaves itself room, so that its proof survives the refinement. A float64 one
 # accepts ties.
-_MARGINS = {"float32": _Margins(1e-4, 1e-4, 0.1, 1e-3), "float64": _Margins(2e-9, -1e-10, 1e-6, 0)}
+MARGINS = {"float32": _Margins(1e-4, 1e-4, 0.1, 1e-3), "float64": _Margins(2e-9, -1e-10, 1e-6, 0)}
 
 
 class Factored(NamedTuple):
@@ -167,7 +167,7 @@ class Certifier:
             dual = (whitened - multiplier @ basis) @ whiten
             return jnp.where(fixed, signs, operator.adjoint(dual)), (dual, multiplier)
 
-        margins = _MARGINS[self.dtype]
+        margins = MARGINS[self.dtype]
         box = jnp.where(fixed, 1, 1 - margins.shrink).astype(self.dtype)
         z, w, (dual, multiplier) = douglas_rachford(project, lambda v: v.clip(-box, box), search.z)
         normal = w - search.z

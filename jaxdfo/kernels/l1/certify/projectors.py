@@ -1,0 +1,157 @@
+"""The linear map behind every verdict on a staircase, in two forms.
+
+For the first p rows of A and a set of fixed columns, Kv is the d with Ad = 0 that minimises
+½‖d_C‖² - v·d, where C is the other columns. If v holds the signs on the fixed columns and z on C,
+then the signs and z - d_C together are the Aᵀy nearest to z that meets the equalities of a proof.
+K exists while the fixed columns are independent.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdfo.kernels.l1.admm import Operator, RowFactor, ridge
+from jaxdfo.kernels.l1.certify.verdict import Planted
+from jaxdfo.kernels.linalg import whitener
+
+# Fixed columns count as dependent once they stretch K this far. More would cost K its digits.
+_LARGEST_STRETCH = 1e7
+# A row is skipped if this share of its squared length, or less, is new.
+_DEPENDENT_ROW = 1e-10
+# K is padded to a multiple of this, which makes its products a third quicker.
+_WHOLE_VECTORS = 16
+
+
+class Nesting(NamedTuple):
+    """The order in which a trial's columns become fixed: the free ones, then its nonzeros."""
+
+    order: Array  # (capacity,): columns
+    place: Array  # (q,): each column's position in that order
+    signs: Array  # (q,): zero on the free columns
+    counts: Array  # (sparsities,): the columns that are fixed at each
+
+    def planted(self, count: Array) -> Planted:
+        fixed = self.place < count
+        return Planted(self.signs * fixed, fixed)
+
+
+class Leading(NamedTuple):
+    """One factor of AAᵀ, whose leading blocks serve every p."""
+
+    factor: RowFactor
+    columns: Array  # (capacity, rows): those of WA, in the nesting's order
+
+    @classmethod
+    def of(cls, operator: Operator, nesting: Nesting) -> "Leading":
+        factor = RowFactor.of(operator, splits=0)  # the stable way, since rows may be dependent
+        return cls(factor, operator.columns(nesting.order) @ factor.whiten.T)
+
+    def first(self, rows: Array) -> Array:
+        return jnp.arange(self.columns.shape[1]) < rows
+
+    def whitened(self, rows: Array, image: Array) -> Array:
+        return (self.factor.whiten @ image) * self.first(rows)
+
+    def combination(self, whitened: Array) -> Array:
+        """Aᵀy, for the y with these coordinates in the orthonormal rows."""
+        return self.factor.operator.adjoint(whitened @ self.factor.whiten)
+
+    def combine(self, rows: Array, count: Array) -> Array:
+        """The lower triangular map that makes the first `count` columns orthonormal."""
+        used = jnp.arange(len(self.columns)) < count
+        columns = self.columns * self.first(rows) * used[:, None]
+        return whitener(columns @ columns.T, ridge(columns.dtype), used, splits=0)
+
+
+class Explicit(NamedTuple):
+    """K as a q×q matrix. A row or a column costs one update of rank one, and cannot be undone."""
+
+    K: Array
+    rows: Array
+    held: Array  # columns fixed so far
+    lost: Array  # the next column depends on the fixed ones
+
+    @classmethod
+    def start(cls, operator: Operator, nesting: Nesting) -> "Explicit":
+        size = len(nesting.signs)
+        K = jnp.eye(size + -size % _WHOLE_VECTORS, dtype=nesting.signs.dtype)
+        return cls(K, jnp.int32(0), jnp.int32(0), jnp.array(False))
+
+    def is_at(self, rows: Array, count: Array) -> Array:
+        return (self.rows == rows) & ((self.held == count) | self.lost)
+
+    def towards(
+        self, operator: Operator, nesting: Nesting, rows: Array, count: Array
+    ) -> "Explicit":
+        """Rows come first, or the columns would have nothing to be independent in."""
+        adds_row = self.rows < rows
+        adds_column = ~adds_row & ~self.is_at(rows, count)
+        v = jnp.where(adds_row, operator.row(self.rows), self.witness(nesting))
+        d = self.K @ (v := self._padded(v))
+        pivot = jnp.where(adds_row, v @ d, 1 - v @ d)
+        sound = pivot > jnp.where(adds_row, _DEPENDENT_ROW * (v @ v), d @ d / _LARGEST_STRETCH)
+        d = jnp.where(sound & (adds_row | adds_column), d * lax.rsqrt(pivot), 0)
+        return Explicit(
+            self.K + jnp.outer(jnp.where(adds_row, -d, d), d),
+            self.rows + adds_row,
+            self.held + (adds_column & sound),
+            jnp.where(adds_column, ~sound, self.lost & ~adds_row),
+        )
+
+    def apply(self, nesting: Nesting, v: Array) -> Array:
+        return (self._padded(v) @ self.K)[: len(v)]
+
+    def _padded(self, v: Array) -> Array:
+        return jnp.pad(v, (0, len(self.K) - len(v)))
+
+    def witness(self, nesting: Nesting) -> Array:
+        """If rank is lost, K maps this to the combination of columns that shows it."""
+        return (nesting.place == self.held).astype(self.K.dtype)
+
+    def leading(self, operator: Operator, nesting: Nesting) -> Leading:
+        return Leading.of(operator, nesting)
+
+
+class Implicit(NamedTuple):
+    """K through the factors of two Gram matrices. It moves to any cell in one step."""
+
+    whole: Leading
+    combine: Array
+    rows: Array
+    held: Array  # columns fixed so far
+    lost: Array
+
+    @classmethod
+    def start(cls, operator: Operator, nesting: Nesting) -> "Implicit":
+        combine = jnp.zeros((len(nesting.order),) * 2, nesting.signs.dtype)
+        whole = Leading.of(operator, nesting)
+        return cls(whole, combine, jnp.int32(0), jnp.int32(0), jnp.array(False))
+
+    def is_at(self, rows: Array, count: Array) -> Array:
+        return (self.rows == rows) & (self.held == count)
+
+    def towards(
+        self, operator: Operator, nesting: Nesting, rows: Array, count: Array
+    ) -> "Implicit":
+        combine = self.whole.combine(rows, count)
+        return Implicit(self.whole, combine, rows, count, ~(jnp.sum(combine**2) < _LARGEST_STRETCH))
+
+    def apply(self, nesting: Nesting, v: Array) -> Array:
+        """K = P + PE(BᵀB)⁻¹EᵀP, where P projects on the null space, and B = WAE is fixed."""
+        whole = self.whole
+        whitened = whole.whitened(self.rows, whole.factor.operator.apply(v))
+        excess = (self.combine @ (v[nesting.order] - whole.columns @ whitened)) @ self.combine
+        whitened += (excess @ whole.columns) * whole.first(self.rows)
+        return v.at[nesting.order].add(excess) - whole.combination(whitened)
+
+    def witness(self, nesting: Nesting) -> Array:
+        """Any vector will do that is not orthogonal to the dependence, as the signs may be."""
+        place = nesting.place.astype(self.combine.dtype)
+        return jnp.cos((place + 1) ** 1.5) * (place < self.held)
+
+    def leading(self, operator: Operator, nesting: Nesting) -> Leading:
+        return self.whole
+
+
+Projector = Explicit | Implicit

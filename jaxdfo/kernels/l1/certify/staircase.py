@@ -1,0 +1,207 @@
+"""Every verdict of a nested trial, from those along the edge of its successes.
+
+If x is the only solution, it still is with another row, or with one nonzero fewer. So the walk
+adds rows after a no and nonzeros after a yes, and the proofs at its corners prove every cell.
+Each verdict is the search of verdict.py, started from the last one's point.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdfo.kernels.l1.admm import Operator, douglas_rachford
+from jaxdfo.kernels.l1.certify.corners import Claims, proved_no, proved_yes
+from jaxdfo.kernels.l1.certify.projectors import Explicit, Implicit, Nesting, Projector
+from jaxdfo.kernels.l1.certify.verdict import MARGINS, iteration_cap
+from jaxdfo.kernels.linalg import select
+
+# The box is smaller by this over the steps so far plus ten, or they could settle on its surface.
+_SHRINK = 0.1
+# Rough steps between two tests for a verdict. More saves tests, and overshoots further.
+_STEPS_PER_TEST = 3
+# Matrix-free proofs are checked this many at a time, to bound their memory.
+CHECKED_TOGETHER = 8
+
+
+class Axes(NamedTuple):
+    """The grid, which all trials share. Entries past the lengths are padding."""
+
+    samples: Array  # ascending
+    sample_counts: Array
+    sparsities: Array
+
+
+class Bounds(NamedTuple):
+    """For each sparsity, the samples before index `low` fail, and those from `high` succeed."""
+
+    low: Any
+    high: Any
+    steps: Any
+
+
+class _Attempt(NamedTuple):
+    """The search at one cell."""
+
+    z: Array
+    w: Array
+    d: Array
+    steps: Array
+    yes: Array
+    no: Array
+
+    def is_open(self, cap: int) -> Array:
+        return ~self.yes & ~self.no & (self.steps < cap)
+
+
+class Walk(NamedTuple):
+    operator: Operator
+    nesting: Nesting
+    projector: Projector
+    attempt: _Attempt
+    column: Array  # the index of the sparsity, whose threshold lies from `low` to `high`
+    low: Array
+    high: Array
+    leap: Array  # sample counts to pass over in looking for a first yes
+    yes: Claims
+    no: Claims
+    steps: Array
+    done: Array
+
+
+@dataclass(frozen=True)
+class Staircase:
+    """The walk, as a solver for the batch driver. Its one shared matrix is the `Axes`."""
+
+    explicit: bool  # keep K as a matrix; otherwise bisect, since any cell is as near as any other
+    rough: bool  # search in float32, and then confirm in float64
+    burst: int | None  # ADMM steps in one `advance`, after one move; None for a whole verdict
+
+    def prepare(self, axes: Axes) -> Axes:
+        return axes
+
+    def init(self, axes: Any, problem: Any) -> Walk:
+        operator, nesting = problem
+        zeros, zero, false = jnp.zeros_like(nesting.signs), jnp.int32(0), jnp.array(False)
+        none = Claims(jnp.full_like(nesting.counts, -1), jnp.tile(zeros, (len(nesting.counts), 1)))
+        projector = (Explicit if self.explicit else Implicit).start(operator, nesting)
+        low = _too_few(axes, nesting.counts[0])
+        position = zero, low, axes.sample_counts, self._first_leap(axes, zero, low)
+        attempt = _Attempt(zeros, zeros, zeros, zero, false, false)
+        done = low == axes.sample_counts
+        return Walk(operator, nesting, projector, attempt, *position, none, none, zero, done)
+
+    def advance(self, axes: Any, walk: Walk) -> Walk:
+        operator, nesting = walk.operator, walk.nesting
+        index = jnp.minimum(walk.low + walk.leap, (walk.low + walk.high) // 2)
+        cell = axes.samples[index], nesting.counts[walk.column]
+        cap = iteration_cap(len(axes.samples), len(nesting.signs))
+        projector, attempt = walk.projector, walk.attempt
+        if self.burst is None:
+            projector = lax.while_loop(
+                lambda moving: ~moving.is_at(*cell),
+                lambda moving: moving.towards(operator, nesting, *cell),
+                projector,
+            )
+            if self.rough:
+                attempt = _roughly(projector, nesting, cell[1], attempt, cap // 2)
+            step = _stepper(projector, nesting, cell[1])
+            attempt = lax.while_loop(lambda tried: tried.is_open(cap), step, attempt)
+        else:  # every lane does the same, whatever it needs
+            projector = projector.towards(operator, nesting, *cell)
+            step, ready = _stepper(projector, nesting, cell[1]), projector.is_at(*cell)
+            attempt = lax.fori_loop(
+                0, self.burst, lambda _, a: select(ready & a.is_open(cap), step(a), a), attempt
+            )
+        z = jnp.where(projector.lost, walk.attempt.z, attempt.z)
+
+        # A search that runs out of steps counts as a no, without a claim. The host settles it.
+        failed = ~attempt.yes & (attempt.no | (attempt.steps >= cap))
+        ended = attempt.yes | failed
+        low, high = jnp.where(failed, index + 1, walk.low), jnp.where(attempt.yes, index, walk.high)
+        found = low == high
+        column = walk.column + found
+        low = jnp.maximum(low, _too_few(axes, nesting.counts[column]))
+        return walk._replace(
+            projector=projector,
+            attempt=attempt._replace(
+                z=jnp.where(ended, jnp.nan_to_num(z).clip(-1, 1), z),
+                steps=attempt.steps * ~ended,
+                yes=jnp.array(False),
+                no=jnp.array(False),
+            ),
+            column=column,
+            low=low,
+            high=jnp.where(found, axes.sample_counts, high),
+            leap=jnp.where(found, self._first_leap(axes, column, low), walk.leap),
+            yes=walk.yes.record(attempt.yes, walk.column, index, attempt.w),
+            no=walk.no.record(failed & attempt.no, walk.column, index, attempt.d),
+            steps=walk.steps + attempt.steps - walk.attempt.steps,
+            done=(column == axes.sparsities) | (low == axes.sample_counts),
+        )
+
+    def finish(self, axes: Any, walk: Walk) -> Bounds:
+        nesting = walk.nesting
+        known = walk.projector.leading(walk.operator, nesting), nesting, axes.samples
+        batch = len(nesting.counts) if self.explicit else CHECKED_TOGETHER
+        low = jnp.where(proved_no(*known, walk.no, batch), walk.no.at + 1, 0)
+        high = jnp.where(proved_yes(*known, walk.yes, batch), walk.yes.at, axes.sample_counts)
+        low = jnp.maximum(low, _too_few(axes, nesting.counts[:, None]))
+        return Bounds(lax.cummax(low), lax.cummin(high, reverse=True), walk.steps)
+
+    def _first_leap(self, axes: Axes, column: Array, low: Array) -> Array:
+        """The sample counts that are left, shared among the sparsities that are left."""
+        share = (axes.sample_counts - low) // jnp.maximum(axes.sparsities - column, 1)
+        return jnp.zeros_like(share) if self.explicit else share
+
+
+def _too_few(axes: Axes, count: Array) -> Array:
+    """How many sample counts are below the number of unknowns, and so fail without a search."""
+    return jnp.minimum(jnp.sum(axes.samples < count, -1, jnp.int32), axes.sample_counts)
+
+
+def _stepper(
+    projector: Projector, nesting: Nesting, count: Array
+) -> Callable[[_Attempt], _Attempt]:
+    """Where rank is lost, the first step finds the direction that shows it."""
+    signs, fixed = nesting.planted(count)
+    given = jnp.where(projector.lost, projector.witness(nesting), signs)
+    varies, margins = ~fixed & ~projector.lost, MARGINS["float64"]
+
+    def project(z: Array) -> tuple[Array, Array]:
+        d = projector.apply(nesting, jnp.where(varies, z, given))
+        return z - d, d
+
+    def step(attempt: _Attempt) -> _Attempt:
+        box = 1 - _SHRINK / (attempt.steps + 10).astype(signs.dtype)
+        z, w, d = douglas_rachford(project, lambda v: v.clip(-box, box), attempt.z)
+        yes = jnp.all(fixed | (jnp.abs(w) < 1 - margins.inside)) & ~projector.lost
+        descent = jnp.sum(jnp.where(fixed, signs * d, -(1 + margins.beyond) * jnp.abs(d)))
+        no = ~(descent <= 0) & ~(jnp.sum(jnp.abs(d)) < margins.length) | projector.lost
+        return _Attempt(z * varies, jnp.where(fixed, signs, w), d, attempt.steps + 1, yes, no)
+
+    return step
+
+
+def _roughly(
+    projector: Projector, nesting: Nesting, count: Array, attempt: _Attempt, cap: int
+) -> _Attempt:
+    """The attempt, moved on to just before the step that ends it in float32."""
+
+    def narrowed(part: Array) -> Array:
+        return part.astype(jnp.float32) if jnp.issubdtype(part.dtype, jnp.floating) else part
+
+    projector, nesting, start = jax.tree.map(narrowed, (projector, nesting, attempt))
+    step = _stepper(projector, nesting, count)
+
+    def several(carry: tuple[_Attempt, Array]) -> tuple[_Attempt, Array]:
+        tried = carry[0]
+        for _ in range(_STEPS_PER_TEST - 1):
+            tried = step(tried)
+        return step(tried), tried.z
+
+    last, z = lax.while_loop(lambda carry: carry[0].is_open(cap), several, (start, start.z))
+    return attempt._replace(z=jnp.nan_to_num(z).astype(attempt.z.dtype), steps=last.steps - 1)
