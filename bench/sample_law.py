@@ -28,11 +28,11 @@ SPARSITIES = (1, 2, 3, 5, 8, 12, 20, 30, 45, 70, 100, 150, 220)
 SCORES = (-1, 0, 1, 1.5, 2, 2.5)
 # n: (sparsities, trials). None of these n is in the study.
 UNSEEN = {
-    7: ((1, 4, 10, 16), 4000),
-    11: ((2, 6, 15, 33), 4000),
-    18: ((1, 10, 35, 90), 2000),
-    28: ((4, 25, 55), 1000),
-    45: ((10, 60), 600),
+    7: ((1, 4, 10, 16), 10000),
+    11: ((2, 6, 15, 33), 10000),
+    18: ((1, 10, 35, 90), 4000),
+    28: ((4, 25, 55), 2000),
+    45: ((10, 60), 1000),
 }
 
 
@@ -83,13 +83,14 @@ def fit() -> Law:
 
 
 def check() -> None:
-    rows: list[list] = [["n", "h", "samples_needed", "success", "trials"]]
+    """Nested trials give the success with one sample fewer at little more cost."""
+    rows: list[list] = [["n", "h", "`samples_needed`", "Success", "With one fewer", "Trials"]]
     for n, (sparsities, trials) in UNSEEN.items():
-        cells = [Cell(jaxdfo.samples_needed(n, h, 0.95), h) for h in sparsities]
-        tallies = run(n, cells, trials, 2, None).values()
-        rates = [f"{tally.successes / trials:.3f}" for tally in tallies]
-        columns = sparsities, [cell.samples for cell in cells], rates
-        rows.append([n, *(", ".join(map(str, column)) for column in columns), trials])
+        needed = np.array([jaxdfo.samples_needed(n, h, 0.95) for h in sparsities])
+        study = jaxdfo.sweep(n, [*needed - 1, *needed], sparsities, trials, seed=2, nested=True)
+        rates = [(study.thresholds <= samples).mean(axis=0) for samples in (needed, needed - 1)]
+        columns = sparsities, needed, *([f"{100 * r:.1f}" for r in each] for each in rates)
+        rows.append([n, *(", ".join(map(str, column)) for column in columns), f"{trials:,}"])
     print(markdown_table(rows))
 
 
