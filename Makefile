@@ -10,8 +10,11 @@ COMPILER = --xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_c
 	--xla_disable_hlo_passes=tree_reduction_rewriter $$(XLA_FLAGS=$(EMITTERS) $(BIN)/python -c \
 	'import jaxlib.xla_client as x; x.make_cpu_client()' 2>/dev/null && echo $(EMITTERS))
 EMITTERS = --xla_cpu_use_fusion_emitters=false
+JAXLIB = $(shell $(BIN)/python -c 'import jaxlib.version as v; print(v.__version__)')
+CUDA = build/cuda-$(JAXLIB)
 
-.PHONY: demo test test-optimised test-quick test-oldest test-newest test-wheel lint bench-install
+.PHONY: demo test test-optimised test-quick test-oldest test-newest test-wheel test-cuda-compile \
+	lint bench-install
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxdfo sweep --n 10 --nested --out demo
@@ -37,6 +40,15 @@ test-wheel:
 	$(PYTHON) -m venv --clear .venv-wheel
 	.venv-wheel/bin/python -m pip install --quiet .
 	cd .venv-wheel && bin/jaxdfo sweep --n 4 --trials 20 && ls lib/*/site-packages/jaxdfo/py.typed
+
+# JAX's CUDA compiler and NVIDIA's assembler, without the libraries that only a real GPU needs.
+test-cuda-compile: $(VENV)/.installed-test
+	test -f $(CUDA)/.installed || { $(BIN)/python -m pip install --quiet --no-deps --upgrade \
+		--target $(CUDA) jax-cuda12-plugin==$(JAXLIB) jax-cuda12-pjrt==$(JAXLIB) \
+		nvidia-cuda-nvcc-cu12 && touch $(CUDA)/.installed; }
+	PYTHONPATH=$(CUDA) $(BIN)/python -c 'import jax_cuda12_plugin'
+	JAX_PLATFORMS=cpu PYTHONPATH=$(abspath $(CUDA)) $(BIN)/python -m pytest -q -n auto \
+		--maxprocesses 4 tests/cuda
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -19,8 +19,8 @@ from bench.optimizers import cached
 from bench.paper_problems import load
 from jaxdfo.kernels.fitting.interpolation import interpolate
 from jaxdfo.runtime.compiling import compiled
-from jaxdfo.runtime.machine import one_blas_thread
 from jaxdfo.runtime.precision import float64
+from jaxdfo.runtime.workers import one_blas_thread
 
 _MODEL_PROBLEMS = ("BDQRTIC", "LIARWHD", "MOREBV", "SCHMVETT")
 _EVERY = 20

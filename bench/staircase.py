@@ -148,17 +148,17 @@ def agreement(pool: Executor) -> list[list]:
     return rows
 
 
-def rates(pool: Executor, trials: int = 1000) -> list[list]:
+def rates(pool: Executor) -> list[list]:
     """Differences in standard errors, over the cells where both rates are from 5% to 95%."""
-    rows: list[list] = [["n", "Cells", "Mean", "Root mean square", "Largest"]]
-    for n in 10, 20:
+    rows: list[list] = [["n", "Trials", "Cells", "Mean", "Root mean square", "Largest"]]
+    for n, trials in (6, 20_000), (10, 5000), (20, 1000):
         plain = jaxdfo.sweep(n, trials=trials)
         nested = jaxdfo.sweep(n, plain.samples, plain.sparsity, trials, nested=True)
         pooled = (plain.rate + nested.rate) / 2
         mixed = np.abs(pooled - 0.5) < 0.45
         z = (nested.rate - plain.rate)[mixed] / np.sqrt(2 * pooled * (1 - pooled) / trials)[mixed]
         figures = z.mean(), np.mean(z**2) ** 0.5, np.abs(z).max()
-        rows.append([n, mixed.sum(), *(f"{figure:.2f}" for figure in figures)])
+        rows.append([n, f"{trials:,}", mixed.sum(), *(f"{figure:.2f}" for figure in figures)])
     return rows
 
 

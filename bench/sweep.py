@@ -20,8 +20,9 @@ import numpy as np
 
 import jaxdfo
 from bench.common import cores, hardware, markdown_table, worker_pool
-from jaxdfo.runtime import machine
+from jaxdfo.runtime import devices, workers
 from jaxdfo.studies.design.experiment import Cell, Experiment
+from jaxdfo.studies.design.on_device import Segment
 from jaxdfo.studies.execution import judging, planning
 from tests.peers import highs_l1
 from tests.proofs import assert_proved
@@ -109,7 +110,7 @@ def speed(pool: Executor) -> None:
         study, seconds = run_jaxdfo(grid)
         if (study.successes != verdicts.sum(axis=-1)).any() or study.undecided.any():
             sys.exit(f"The counts differ from those of HiGHS on {grid}.")
-        if not machine.on_cpu():  # so few trials would leave most of a GPU idle
+        if devices.facts().is_wide:  # so few trials would leave most of a GPU idle
             grid = grid._replace(trials=200 * grid.trials)
             seconds = run_jaxdfo(grid)[1]
         ours = grid.size / seconds
@@ -133,9 +134,11 @@ def sweep_verdicts(grid: Grid) -> tuple[list[int], int]:
     """What `sweep` adds up: each trial's verdict, and how many were undecided."""
     experiment, cell = Experiment.checked(grid.n), Cell(grid.samples[0], grid.sparsity[0])
     shape = planning.covering_shape(experiment, [cell])
-    singles = tuple(planning.Segment(cell, range(t, t + 1)) for t in range(grid.trials))
-    with machine.as_worker():
-        outcome = judging.judge(planning.Block(experiment, "float32", shape, shape, singles))
+    singles = tuple(Segment(cell, range(t, t + 1)) for t in range(grid.trials))
+    with workers.as_worker():
+        outcome = judging.judge(
+            planning.Block(experiment, "float32", shape, shape, singles, grid.trials)
+        )
     return [tally.successes for _, tally in outcome], sum(tally.undecided for _, tally in outcome)
 
 

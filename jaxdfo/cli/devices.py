@@ -5,30 +5,30 @@ import argparse
 import jax
 
 from jaxdfo.cli import output
-from jaxdfo.runtime import machine, store
+from jaxdfo.runtime import devices, machine, store, workers
 
 
 def run(arguments: argparse.Namespace) -> None:
-    devices = [
+    listed = [
         {
             "id": device.id,
             "platform": device.platform,
             "kind": device.device_kind,
-            "memory": machine.device_memory(device),
+            "memory": devices.facts_of(device).memory or machine.host_memory(),
         }
-        for device in jax.local_devices()
+        for device in devices.local()
     ]
-    threads, folder = machine.worker_count(), store.folder()
+    threads, folder = workers.worker_count(), store.folder()
     if arguments.json:
-        found = {"jax": jax.__version__, "workers": threads, "devices": devices}
+        found = {"jax": jax.__version__, "workers": threads, "devices": listed}
         output.print_json(found | {"cache": folder and str(folder)})
         return
     rows = [
-        [f"{d['platform']}:{d['id']}", d["kind"], machine.gigabytes(d["memory"])] for d in devices
+        [f"{d['platform']}:{d['id']}", d["kind"], machine.gigabytes(d["memory"])] for d in listed
     ]
     output.print_table([["device", "kind", "memory"], *rows], text_columns=2)
     print(f"\nJAX {jax.__version__}. Batches run on {threads} worker{'s' * (threads != 1)}.")
     unused = "not kept: JAXDFO_CACHE is off, or its folder is not writable by you alone"
     print(f"Compiled programs are {f'kept in {folder}' if folder else unused}.")
-    if machine.on_cpu():
+    if not devices.facts().is_wide:
         print("No GPU was found. For an NVIDIA GPU, install jaxdfo's `cuda` extra.")

@@ -16,6 +16,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = flags.parse(argv)
     try:
         flags.check_ranges(arguments)
+        if argv is None and arguments.command == "minimize":
+            # Even an idle JAX takes memory on each GPU. The environment would reach the program.
+            importlib.import_module("jax").config.update("jax_platforms", "cpu")
         command = importlib.import_module(f"jaxdfo.cli.{arguments.command.replace('-', '_')}")
         status = command.run(arguments)
         sys.stdout.flush()

@@ -1,6 +1,8 @@
 """Dense algebra and branching that stay quick on small matrices, and batch well on a GPU."""
 
-from typing import TypeVar
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +13,10 @@ T = TypeVar("T")
 
 # Blocks this small go to LAPACK. Smaller leaves run a little faster and compile much slower.
 _LEAF = 64
+# Rare work is done for this share of a batch at a time. Less wastes less, and launches more often.
+_RARE_SHARE = 1 / 8
+# A GPU's library forms the Q of larger matrices one at a time.
+_LARGEST_BATCHED_Q = 128
 
 
 def select(condition: Array, yes: T, no: T) -> T:
@@ -84,3 +90,76 @@ def in_any_lane(condition: Array) -> Array:
 @in_any_lane.def_vmap
 def _in_any_lane_of_batch(size: int, batched: list[bool], condition: Array) -> tuple[Array, bool]:
     return in_any_lane(condition.any()), False
+
+
+def rarely(condition: Array, rare: Callable[[], T], usual: Callable[[], T]) -> T:
+    """`lax.cond`, except under `vmap`: there only the lanes that need it run the rare branch."""
+    (seldom, shapes), often = jax.make_jaxpr(rare, return_shape=True)(), jax.make_jaxpr(usual)()
+    run_rare, run_usual = (functools.partial(jax.core.eval_jaxpr, b.jaxpr) for b in (seldom, often))
+
+    @custom_vmap
+    def branch(condition: Array, for_rare: list, for_usual: list) -> list:
+        return lax.cond(condition, lambda: run_rare(for_rare), lambda: run_usual(for_usual))
+
+    @branch.def_vmap
+    def gathered(size: int, batched: Any, condition: Array, for_rare: list, for_usual: list) -> Any:
+        rare_axes, usual_axes = ([0 if own else None for own in part] for part in batched[1:])
+        group = max(int(size * _RARE_SHARE), min(size, 2))
+
+        def next_group(carry: tuple[Array, list]) -> tuple[Array, list]:
+            waiting, results = carry
+            lanes = jnp.argsort(~waiting)[:group]
+            taken = [a[lanes] if own else a for a, own in zip(for_rare, batched[1], strict=True)]
+            found = jax.vmap(run_rare, (rare_axes,), axis_size=group)(taken)
+            lanes = jnp.where(waiting[lanes], lanes, size)
+            results = [a.at[lanes].set(b, mode="drop") for a, b in zip(results, found, strict=True)]
+            return waiting.at[lanes].set(False, mode="drop"), results
+
+        results = jax.vmap(run_usual, (usual_axes,), axis_size=size)(for_usual)
+        first = jnp.broadcast_to(condition, size), results
+        results = lax.while_loop(lambda carry: carry[0].any(), next_group, first)[1]
+        return results, [True] * len(results)
+
+    results = branch(condition, seldom.consts, often.consts)
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def householder_qr(matrix: Array, *, square: bool, pivoting: bool) -> tuple[Array, Array, Array]:
+    """Q, R and the order of the columns, with no library call, so that any batch runs as one."""
+    rows, size = len(matrix), min(matrix.shape)
+
+    def reflect(step: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        rest, mirrors, turn = carry
+        below = jnp.arange(rows) >= step
+        squares = jnp.where(turn == size, jnp.sum((rest * below[:, None]) ** 2, axis=0), -1)
+        column = jnp.argmax(squares).astype(step.dtype) if pivoting else step
+        v = rest[:, column] * below
+        v /= or_one(jnp.abs(v).max())
+        v = v.at[step].add(jnp.where(v[step] < 0, -1, 1) * norm(v))
+        v /= or_one(norm(v))
+        return rest - 2 * jnp.outer(v, v @ rest), mirrors.at[step].set(v), turn.at[column].set(step)
+
+    start = (
+        matrix,
+        jnp.zeros((size, rows), matrix.dtype),
+        jnp.full(matrix.shape[1], size, jnp.int32),
+    )
+    rest, mirrors, turn = lax.fori_loop(jnp.int32(0), jnp.int32(size), reflect, start)
+    # The product of the reflections is I - VᵀTV, where T⁻¹ is the upper part of VVᵀ, with halves.
+    inverse = add_diagonal(jnp.triu(mirrors @ mirrors.T, 1), 0.5)
+    width = rows if square else size
+    mixed = lax.linalg.triangular_solve(inverse, mirrors[:, :width], left_side=True)
+    order = jnp.argsort(turn).astype(jnp.int32)
+    rotation = jnp.eye(rows, width, dtype=matrix.dtype) - mirrors.T @ mixed
+    return rotation, jnp.triu(rest[:width, order]), order
+
+
+def thin_qr(matrix: Array) -> tuple[Array, Array]:
+    def by_library() -> tuple[Array, Array]:
+        return tuple(jnp.linalg.qr(matrix))  # type: ignore[return-value]
+
+    if len(matrix) <= _LARGEST_BATCHED_Q:
+        return by_library()
+    return lax.platform_dependent(
+        cpu=by_library, default=lambda: householder_qr(matrix, square=False, pivoting=False)[:2]
+    )

@@ -150,7 +150,7 @@ def estimate(
         radius, judge = probe.radius, Judge(sampler, terms, probe, noise, tol)
         judgement = _rounds(sampler, judge, schedule, radius, samples, noise) or judgement
     radius = np.full(terms.n, np.nan) if radius is None else radius
-    with float64():
+    with float64(on_host=True):
         derivatives = _derivatives(terms, judgement.coefficients, np.zeros(terms.n), radius)
     model, error, *arrays = Precision.of(*jax.tree.leaves(x0)).restore(
         (
@@ -218,7 +218,7 @@ def _rounds(
         determined = rows >= terms.size
         # Few spare rows measure the noise poorly, so there the probes help.
         floor = max(noise, sampler.rounding(values), judge.remainder / 2 * determined)
-        with float64():
+        with float64(on_host=True):
             matrix = np.asarray(_matrix(terms, points[rows:]))
             candidates = _fit(terms, points[:rows], values[:rows], floor)
         plain, pruned = (rms(matrix @ each - values[rows:]) for each in candidates)
@@ -227,8 +227,7 @@ def _rounds(
         rows = schedule.after(rows)
         if judgement.status != EstimateStatus.OUT_OF_POINTS or samples:
             return judgement
-        memory = machine.device_memory(jax.local_devices()[0])
-        if working_bytes(rows, terms) > memory or sampler.log.remaining < tests:
+        if working_bytes(rows, terms) > machine.host_memory() or sampler.log.remaining < tests:
             return judgement
 
 

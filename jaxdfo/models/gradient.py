@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxdfo.kernels.fitting.sparse import fit_cube
 from jaxdfo.kernels.fitting.terms import Terms
 from jaxdfo.models.sampling import hidden_epsilon, working_bytes
-from jaxdfo.runtime import checks, machine
+from jaxdfo.runtime import checks, devices
 from jaxdfo.runtime.batch import solve_in_turn
 from jaxdfo.runtime.compiling import compiled
 from jaxdfo.runtime.layout import Layout, per_variable
@@ -61,7 +61,7 @@ def value_and_grad(fun: Callable, *, samples: int, radius: Any = None) -> Callab
         layout = Layout.of(x, "x")
         n = layout.size
         needed = working_bytes(samples, Terms(n, 1))
-        machine.require_memory(needed, f"samples={samples} with n={n}", "use fewer")
+        devices.require_memory(needed, f"samples={samples} with n={n}", "use fewer")
         directions = jax.random.uniform(key, (samples, n), jnp.float32, -1, 1)
         # Under jit the directions are traced even if only the function's own data is.
         traced = is_traced(x, directions, args, radius)

@@ -22,6 +22,7 @@ from jaxdfo.optimize.problem import Limits, Problem
 from jaxdfo.optimize.run import Asked, Run
 from jaxdfo.runtime import files
 from jaxdfo.runtime.layout import Layout, Leaf
+from jaxdfo.runtime.locks import exclusively
 from jaxdfo.runtime.objective import Evaluation
 from jaxdfo.runtime.precision import float64
 from jaxdfo.version import VERSION
@@ -51,7 +52,7 @@ class Stored(NamedTuple):
 @contextlib.contextmanager
 def claimed(path: Path) -> Iterator[None]:
     """Keep other runs away from the file."""
-    with files.exclusively(path.with_name(f".{path.name}.lock"), f"the checkpoint {path}"):
+    with exclusively(path.with_name(f".{path.name}.lock"), f"the checkpoint {path}"):
         files.remove_partial_writes(path)
         yield
 
@@ -153,7 +154,7 @@ def resume(stored: Stored, problem: Problem, identity: str | None) -> Run:
         )
     run = Run(problem)
     run.allow_for(stored.epsilon)
-    with float64():
+    with float64(on_host=True):
         blank = run.with_room(len(stored.points))
         expected = _named(blank)
         if _signature(expected).items() <= _signature(stored.state).items():

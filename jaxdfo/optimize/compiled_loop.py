@@ -16,11 +16,11 @@ from jaxdfo.kernels.optimizer.goal import Goal
 from jaxdfo.kernels.optimizer.method import Method, Pending, RunStatus, Settings
 from jaxdfo.optimize.problem import Problem
 from jaxdfo.optimize.result import History, Outcome, Result, assemble
-from jaxdfo.runtime import machine
+from jaxdfo.runtime import devices, machine
 from jaxdfo.runtime.compiling import compiled
-from jaxdfo.runtime.machine import one_blas_thread
 from jaxdfo.runtime.objective import UserFunction, rounding_error
 from jaxdfo.runtime.precision import float64, is_traced, kernel_rules
+from jaxdfo.runtime.workers import one_blas_thread
 
 
 class _LoopDefinition(NamedTuple):
@@ -53,17 +53,21 @@ def run_compiled(problem: Problem, function: UserFunction, history: bool) -> Res
     kinds = dtype, closed.in_avals[0].dtype, closed.out_avals[0].dtype
     epsilon = max(layout.epsilon, *map(rounding_error, kinds))
     problem.require_memory(limits.max_evals)
-    machine.require_memory(
-        history * limits.max_evals * (layout.size + 1) * dtype.itemsize,
-        f"The history of max_evals={limits.max_evals} evaluations",
-        "lower max_evals, or pass history=False",
-    )
+    for holder in machine, devices:
+        holder.require_memory(
+            history * limits.max_evals * (layout.size + 1) * dtype.itemsize,
+            f"The history of max_evals={limits.max_evals} evaluations",
+            "lower max_evals, or pass history=False",
+        )
     sizes = tuple(problem.free.tolist()), limits.max_evals, limits.batch_size
     program = _LoopDefinition(problem.goal, problem.method, closed.jaxpr, *sizes, history)
 
     def launch() -> tuple[Outcome, History | None]:
         settings, x0 = problem.settings(dtype, epsilon), jnp.asarray(problem.x0, dtype)
-        return _compiled_loop(program, settings, x0, closed.consts, arrays)
+        data = closed.consts, arrays
+        if not traced and (place := devices.of(data)) != devices.usable(place):
+            data = jax.device_put(data, devices.current())
+        return _compiled_loop(program, settings, x0, *data)
 
     with kernel_rules() if traced else float64(), one_blas_thread():
         found = launch() if traced else jax.tree.map(np.array, launch())
@@ -179,7 +183,7 @@ def _run(program: _LoopDefinition, *data: Any) -> tuple[Outcome, History | None]
     together can deadlock, each waiting for a thread that the other holds.
     """
     loop = jax.jit(functools.partial(_loop, program))
-    return (sequential_vmap(loop) if machine.on_cpu() else loop)(*data)
+    return (sequential_vmap(loop) if devices.facts().platform == "cpu" else loop)(*data)
 
 
 _compiled_loop = compiled(_run, static=1, calls_user=True)

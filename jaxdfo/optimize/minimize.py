@@ -4,11 +4,14 @@ import logging
 from collections.abc import Callable
 from typing import Any
 
+import jax
+
 from jaxdfo.optimize.checkpoint import identify
 from jaxdfo.optimize.compiled_loop import run_compiled
 from jaxdfo.optimize.host_loop import Watchers, run_on_host
 from jaxdfo.optimize.problem import Limits, Problem
 from jaxdfo.optimize.result import Result
+from jaxdfo.runtime import devices
 from jaxdfo.runtime.objective import Objective, TracedValueError
 from jaxdfo.runtime.precision import is_traced
 
@@ -100,4 +103,5 @@ def minimize(
                 f"{name} cannot be used in a compiled run, which never returns to Python: "
                 f"leave out {name}, or call minimize with jit=False and outside jit and vmap"
             )
-    return run_compiled(problem, objective.function, history)
+    with jax.default_device(devices.of(x0, args)):
+        return run_compiled(problem, objective.function, history)

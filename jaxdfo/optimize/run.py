@@ -12,9 +12,9 @@ from jaxdfo.kernels.optimizer.method import Pending, RunStatus
 from jaxdfo.optimize.problem import Problem
 from jaxdfo.optimize.result import History, Outcome, Result, assemble
 from jaxdfo.runtime.compiling import compiled
-from jaxdfo.runtime.machine import one_blas_thread
 from jaxdfo.runtime.objective import Evaluation, Log
 from jaxdfo.runtime.precision import float64
+from jaxdfo.runtime.workers import one_blas_thread
 
 _init = compiled(core.init, static=1, light=True)
 _tell = compiled(core.tell, static=2)
@@ -47,7 +47,7 @@ class Run:
         self.log = Log(problem.layout, problem.limits.max_evals, problem.goal.outputs)
         self.pending: list[Asked] = []
         self.stopped_by_callback = False
-        with float64():
+        with float64(on_host=True):
             self._settings = problem.settings(np.float64, self.log.epsilon)
             self.adopt(_init(problem.method, self._settings))
 
@@ -83,7 +83,7 @@ class Run:
         problem = self.problem
         index = self._pending_index(point)
         asked = point if index is None else self.pending[index].point
-        with float64():
+        with float64(on_host=True):
             state = self.with_room(self.log.count + 1)
             told = asked[problem.free], evaluation.outputs
             self.adopt(_tell(problem.goal, problem.method, self._settings, state, *told))
@@ -108,7 +108,7 @@ class Run:
         """Note the relative rounding error of a value."""
         if epsilon > self.log.epsilon:
             self.log.epsilon = epsilon
-            with float64():
+            with float64(on_host=True):
                 self._settings = self._settings._replace(epsilon=jax.device_put(np.array(epsilon)))
             self.adopt(self.state)
 
@@ -123,7 +123,7 @@ class Run:
     def result(self, history: bool = True) -> Result:
         problem, log, status = self.problem, self.log, self.decide()
         values = problem.goal.merit(log.outputs)
-        with float64():
+        with float64(on_host=True):
             report = _report(problem.method, self._propose().state.memory, self._settings)
         finite = np.where(np.isfinite(values), values, math.inf)
         point, value = problem.x0, math.nan
@@ -146,10 +146,10 @@ class Run:
     def _propose(self) -> core.Proposal:
         """What `ask` would give. The core is pure, so looking ahead changes nothing."""
         if self._proposal is None and self._planned:
-            with float64():
+            with float64(on_host=True):
                 self._proposal = _ask_planned(self._settings, self.state)
         if self._proposal is None:
-            with float64(), one_blas_thread():
+            with float64(on_host=True), one_blas_thread():
                 now = self._settings, self.state, self._awaited()
                 self._proposal = _ask_method(self.problem.method, *now)
                 self._proposal.status.block_until_ready()

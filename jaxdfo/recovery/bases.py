@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxdfo.kernels import basis
-from jaxdfo.runtime import checks, machine
+from jaxdfo.runtime import checks, devices, machine
 from jaxdfo.runtime.compiling import compiled
 from jaxdfo.runtime.layout import per_variable
 from jaxdfo.runtime.precision import Precision, is_traced, real_array
@@ -51,7 +51,8 @@ def _evaluate(name: str, points: Any, radius: Any) -> Any:
     if not (is_traced(radius) and radius.shape in ((), (n,))):
         per_variable("radius", np.ones(radius.shape) if is_traced(radius) else radius, n)
     size = 16 * (math.prod(points.shape[:-1]) + 16) * basis.coefficient_count(n)
-    machine.require_memory(size, f"the matrix of points with shape {points.shape}", "use fewer")
+    for holder in machine, devices:
+        holder.require_memory(size, f"the matrix of points with shape {points.shape}", "use fewer")
     precision = Precision.of(points, radius)
     with precision.scope():
         matrix = _matrix(name, precision.cast(points), precision.cast(radius))

@@ -15,10 +15,13 @@ from jaxdfo.kernels.linalg import norm, or_one
 from jaxdfo.recovery import last_resort
 from jaxdfo.recovery.arguments import Padding, check_matrix, check_weights
 from jaxdfo.runtime import checks
-from jaxdfo.runtime.batch import Batched, batch_shape, solve_batch, solve_in_turn
+from jaxdfo.runtime.batch import Batched, Pace, batch_shape, solve_batch, solve_in_turn
 from jaxdfo.runtime.compiling import compiled
 from jaxdfo.runtime.display import describe
 from jaxdfo.runtime.precision import Precision, real_array
+
+# Its steps are brief, and a few problems take a hundred times as many as most.
+SEARCH_PACE = Pace(stride=4, narrows=True)
 
 _MESSAGES = (
     "Undecided: the data holds NaN or infinity, or is too close to a tie for this precision.",
@@ -81,7 +84,7 @@ def certify(A: Any, x: Any, *, free: int = 0, weights: Any = None) -> Verdict:
 
     def solve(A: Any, weights: Any, x: Any) -> Proof:
         matrix, problem = (Batched("A", A, 2), Batched("weights", weights, 1)), Batched("x", x, 1)
-        proof = solve_batch(solver, matrix, problem, **sizes)
+        proof = solve_batch(solver, matrix, problem, **sizes, pace=SEARCH_PACE)
         if precision.traced or proof.decided.all():
             return proof
         return _settle_stragglers(proof, *matrix, problem)

@@ -14,9 +14,10 @@ from jaxdfo.kernels.l1.solve.forms import Ball, Box, Exact, Penalised
 from jaxdfo.kernels.l1.solve.problem import L1Problem, Solution, SolveStatus
 from jaxdfo.kernels.l1.solve.program import Form
 from jaxdfo.kernels.l1.solve.solver import MAX_ITERATIONS, L1Solver, default_tolerance
+from jaxdfo.kernels.l1.solve.sparse_first import SparseFirst
 from jaxdfo.recovery.arguments import Padding, check_matrix, check_weights
 from jaxdfo.runtime import checks
-from jaxdfo.runtime.batch import Batched, solve_batch
+from jaxdfo.runtime.batch import Batched, batch_shape, solve_batch
 from jaxdfo.runtime.display import describe
 from jaxdfo.runtime.precision import Precision, is_traced, kernel_rules, real_array
 
@@ -178,6 +179,9 @@ def _check_start(start: Any, p: int, q: int) -> tuple[Any, Any]:
 
 # Rows that agree in float32 data may differ by about this many of its roundings.
 _DATA_ROUNDINGS = 16
+# From this many b for one A, solving the sparse ones together repays its compilation. It keeps a
+# q×q matrix, so q is limited.
+_MANY, _WIDEST = 200, 4096
 
 
 class Options(NamedTuple):
@@ -227,7 +231,21 @@ def _solve(solver: L1Solver, precision: Precision, data: tuple, options: Options
         )
         matrix = batched("A", A, "pq"), batched("weights", weights, "q", 1)
         size = 8 * p * (8 * q + 12 * p)
-        found = solve_batch(solver, matrix, problem, working_bytes=size, traced=precision.traced)
+        shape = batch_shape(matrix), batch_shape(problem)
+        many = (
+            math.prod(shape[0]) == 1
+            and math.prod(shape[1]) >= _MANY
+            and solver.free < p < q <= _WIDEST
+        )
+        cold = not (precision.traced or solver.max_norm or np.any(options.start[1]))
+        sieve = (
+            SparseFirst(solver.form, solver.free)
+            if many and cold and solver.form == Exact()
+            else None
+        )
+        found = solve_batch(
+            solver, matrix, problem, working_bytes=size, traced=precision.traced, sieve=sieve
+        )
     return Solution(*padding.remove(found.x, found.dual), *found[2:])
 
 

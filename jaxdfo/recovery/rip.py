@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxdfo.kernels.l1 import isometry
 from jaxdfo.recovery.arguments import check_matrix
-from jaxdfo.runtime import checks, machine
+from jaxdfo.runtime import checks, devices, workers
 from jaxdfo.runtime.compiling import compiled
 from jaxdfo.runtime.display import describe
 from jaxdfo.runtime.precision import Precision
@@ -75,10 +75,10 @@ def rip_constant(
         max_supports = max(_AFFORDABLE_ENTRIES // order**2, 1)
     max_supports = checks.integer("max_supports", max_supports, maximum=_MOST_SUPPORTS)
     size = 8 * (5 * q * q + 2 * p * p * (free > 0))
-    machine.require_memory(size, f"the Gram matrix of {q:,} columns", "use fewer")
+    devices.require_memory(size, f"the Gram matrix of {q:,} columns", "use fewer")
     exact = math.comb(q - free, order) <= max_supports
     precision = Precision.of(A)
-    with precision.scope(), machine.one_blas_thread():
+    with precision.scope(), workers.one_blas_thread():
         constant = _constants(order, free, exact, precision.cast(A))
     return precision.restore(constant)
 

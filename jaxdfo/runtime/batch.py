@@ -1,173 +1,73 @@
-"""The batch driver: broadcast the problems, cut them into chunks, and run a solver over each.
+"""The batch driver: broadcast the problems, cut them into chunks, and hand those to the devices."""
 
-`vmap` over a `while_loop` makes every problem wait for the slowest, which near a phase transition
-takes a hundred times the median. Here a finished problem leaves its lane and the next one takes
-it. A CPU core runs one lane, so that the problem stays in its cache; a GPU runs many.
-"""
-
-import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
-from jaxdfo.runtime import machine
+from jaxdfo.runtime import devices, machine, workers
 from jaxdfo.runtime.compiling import compiled
+from jaxdfo.runtime.lanes import Numbered, Plan, Solver, solve_chunk
 from jaxdfo.runtime.precision import is_traced
 
-# Steps between two looks at the lanes. Each look makes a GPU wait for the host.
-_STEPS_PER_LOOK = 4
-# Lanes are refilled a quarter at a time: more often would leave `init` with too small a batch.
-_REFILL_GROUPS = 4
 # A CPU chunk is this many bytes of input at most: large enough to hide the cost of a call.
 _CPU_CHUNK_BYTES = 2**22
-_CPU_CHUNK = 256
-# Lanes beyond this no longer fill a GPU any better, and lengthen the tail of a chunk.
-_MOST_LANES = 2048
-_CHUNK_PER_LANE = 8
-
-
-class Solver(Protocol):
-    """A hashable iteration. Its state is a pytree with a boolean field `done`."""
-
-    def prepare(self, matrix: Any, /) -> Any:
-        """The work that problems with the same matrix can share."""
-
-    def init(self, prepared: Any, problem: Any, /) -> Any: ...
-
-    def advance(self, prepared: Any, state: Any, /) -> Any: ...
-
-    def finish(self, prepared: Any, state: Any, /) -> Any: ...
-
-
-@functools.partial(compiled, static=2)
-def solve_chunk(
-    solver: Solver, lanes: int, shared: Any, matrices: Any, problems: Any, count: Any
-) -> Any:
-    """Solve the first `count` problems. The rest are padding: they cost nothing and give zeros.
-
-    Either `shared` is one prepared matrix, or `matrices` has one entry per problem.
-    """
-
-    def start(index: Array) -> tuple[Any, Any]:
-        own = None if matrices is None else solver.prepare(_take(matrices, index))
-        return own, solver.init(prepared(own), _take(problems, index))
-
-    def prepared(own: Any) -> Any:
-        return shared if own is None else own
-
-    def solve(index: Array) -> Any:
-        own, state = start(index)
-        step = functools.partial(solver.advance, prepared(own))
-        return solver.finish(prepared(own), lax.while_loop(lambda s: ~s.done, step, state))
-
-    size = len(jax.tree.leaves(problems)[0])
-    if lanes == 1:
-        results = _zeros(solve, size)
-        return lax.fori_loop(0, count, lambda i, done: _put(done, i, solve(i)), results)
-
-    def advance(lane: tuple[Any, Any]) -> tuple[Any, Any]:
-        own, state = lane
-        after = solver.advance(prepared(own), state)
-        return own, jax.tree.map(lambda old, new: jnp.where(state.done, old, new), state, after)
-
-    def finish(lane: tuple[Any, Any]) -> Any:
-        return solver.finish(prepared(lane[0]), lane[1])
-
-    pool = _Pool(
-        _zeros(start, lanes), jnp.full(lanes, -1, jnp.int32), jnp.int32(0), _zeros(solve, size)
-    )
-    return _keep_lanes_full(pool, start, advance, finish, jnp.asarray(count, jnp.int32))
-
-
-class _Pool(NamedTuple):
-    lanes: Any
-    owner: Array  # (lanes,): the problem in each lane, or -1
-    issued: Array  # problems started so far
-    results: Any
-
-
-def _keep_lanes_full(
-    pool: _Pool, start: Callable, advance: Callable, finish: Callable, count: Array
-) -> Any:
-    width, size = len(pool.owner), len(jax.tree.leaves(pool.results)[0])
-    group = max(1, width // _REFILL_GROUPS)
-
-    def needs_service(pool: _Pool) -> Array:
-        return jnp.where(pool.owner >= 0, pool.lanes[1].done, pool.issued < count)
-
-    def worth_stepping(pool: _Pool) -> Array:
-        running = (pool.owner >= 0) & ~pool.lanes[1].done
-        return running.any() & (needs_service(pool).sum() < group)
-
-    def step(pool: _Pool) -> _Pool:
-        lanes = lax.fori_loop(0, _STEPS_PER_LOOK, lambda _, x: jax.vmap(advance)(x), pool.lanes)
-        return pool._replace(lanes=lanes)
-
-    def retire_and_refill(pool: _Pool) -> _Pool:
-        pool = lax.while_loop(worth_stepping, step, pool)
-        wanted = needs_service(pool)
-        slots = jnp.argsort(~wanted)[:group]
-        served, leaving = wanted[slots], pool.owner[slots]
-        finished = jax.vmap(finish)(_take(pool.lanes, slots))
-        results = _put(pool.results, jnp.where(served & (leaving >= 0), leaving, size), finished)
-        arriving = pool.issued + jnp.cumsum(served, dtype=jnp.int32) - 1
-        slots = jnp.where(served, slots, width)
-        return _Pool(
-            _put(pool.lanes, slots, jax.vmap(start)(arriving.clip(0, size - 1))),
-            _put(pool.owner, slots, jnp.where(arriving < count, arriving, -1)),
-            arriving[-1] + 1,
-            results,
-        )
-
-    def work_remains(pool: _Pool) -> Array:
-        return (pool.issued < count) | (pool.owner >= 0).any()
-
-    return lax.while_loop(work_remains, retire_and_refill, pool).results
-
-
-def _take(tree: Any, index: Array) -> Any:
-    return jax.tree.map(lambda leaf: leaf[index], tree)
-
-
-def _put(tree: Any, index: Array, values: Any) -> Any:
-    """An index past the end writes nothing."""
-    return jax.tree.map(lambda leaf, new: leaf.at[index].set(new, mode="drop"), tree, values)
-
-
-def _zeros(function: Callable, size: int) -> Any:
-    shapes = jax.eval_shape(function, jnp.int32(0))
-    return jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape), leaf.dtype), shapes)
-
+_CPU_CHUNK_PER_WAVE = 32
+# A call plans on this share of a GPU's memory, since it has a neighbour, and XLA makes copies.
+_MEMORY_SHARE = 1 / (4 * workers.PER_WIDE_DEVICE)
+# On a GPU a small batch is padded to a power of this. Lower wastes less, and compiles more often.
+_BUCKET = 4
 
 _prepare = compiled(lambda solver, matrix: solver.prepare(matrix), static=1)
+# The plans that a device had no room for.
+_too_large: set[tuple[Any, Plan]] = set()
 
 
-class Plan(NamedTuple):
-    lanes: int  # problems in flight on one device
-    chunk: int  # problems per call
+class Pace(NamedTuple):
+    """How a solver's work is spread. The first two are as in `Plan`."""
+
+    stride: int = 1
+    narrows: bool = False
+    waves: int = 8  # problems per lane in a chunk: more thins out its tail, and delays its results
+    float64: bool = True
 
 
-def plan(input_bytes: int, working_bytes: int) -> Plan:
-    """Size the batches from what one problem takes to state and to solve.
+def plan(input_bytes: int, working_bytes: int, pace: Pace, count: float = math.inf) -> Plan:
+    """Size the batches from the device, and from what one problem takes to state and to solve.
 
-    The number of problems plays no part, so another batch size needs no new compilation.
+    On a CPU the number of problems plays no part, so another one needs no new compilation.
     """
-    if machine.on_cpu():
-        return Plan(1, min(max(_CPU_CHUNK_BYTES // max(input_bytes, 1), 1), _CPU_CHUNK))
-    budget = machine.device_memory(jax.local_devices()[0]) // 2
-    affordable = max(budget // (working_bytes + _CHUNK_PER_LANE * input_bytes), 1)
-    lanes = min(2 ** int(math.log2(affordable)), _MOST_LANES)
-    return Plan(lanes, _CHUNK_PER_LANE * lanes)
+    facts, input_bytes = devices.facts(), max(input_bytes, 1)
+    if not facts.is_wide:
+        return Plan(
+            1, min(max(_CPU_CHUNK_BYTES // input_bytes, 1), _CPU_CHUNK_PER_WAVE * pace.waves)
+        )
+    each = working_bytes + pace.waves * input_bytes
+    limits = (
+        # Where float64 is slow, far fewer lanes keep the arithmetic units full.
+        facts.lanes * (max(2 * facts.float64_speed, 1 / 8) if pace.float64 else 1),
+        _MEMORY_SHARE * devices.memory() / each,
+        _MEMORY_SHARE * machine.host_memory() / (pace.waves * input_bytes * len(devices.local())),
+    )
+    lanes = 2 ** int(math.log2(max(min(limits), 1)))
+    chunk = pace.waves * lanes
+    if count < chunk:
+        chunk = min(_BUCKET ** math.ceil(math.log(max(count, 1), _BUCKET) - 1e-9), chunk)
+    return Plan(min(lanes, chunk), chunk, pace.stride, pace.narrows)
 
 
-def solve_padded(solver: Solver, sizes: Plan, shared: Any, matrices: Any, problems: Any) -> Any:
-    """Solve up to a chunk of problems, given and returned as NumPy arrays."""
-    count = len(jax.tree.leaves(problems)[0])
+def solve_padded(
+    solver: Solver, sizes: Plan, shared: Any, inputs: tuple[Any, Any], count: int
+) -> Any:
+    """Solve up to a chunk of (matrices, problems), given and returned as NumPy arrays.
+
+    A device that runs out of memory gets half as many at a time, from then on.
+    """
+    if (solver, sizes) in _too_large:
+        return _solve_in_halves(solver, sizes, shared, inputs, count)
 
     def pad(leaf: np.ndarray) -> np.ndarray:
         if count == sizes.chunk:
@@ -176,9 +76,43 @@ def solve_padded(solver: Solver, sizes: Plan, shared: Any, matrices: Any, proble
         padded[:count] = leaf
         return padded
 
-    inputs = jax.tree.map(pad, (matrices, problems))
-    results = solve_chunk(solver, sizes.lanes, shared, *inputs, np.int32(count))
-    return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], results)
+    try:
+        results, _ = solve_chunk(solver, sizes, shared, *_each_array(pad, inputs), np.int32(count))
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], results)
+    except jax.errors.JaxRuntimeError as error:
+        if "RESOURCE_EXHAUSTED" not in str(error):
+            raise
+        if sizes.chunk == 1:
+            raise ValueError(
+                "the device has no memory left for even one problem of this size: make it "
+                "smaller, or stop other programs that use the device"
+            ) from error
+    _too_large.add((solver, sizes))
+    return _solve_in_halves(solver, sizes, shared, inputs, count)
+
+
+def _solve_in_halves(solver: Solver, sizes: Plan, shared: Any, inputs: Any, count: int) -> Any:
+    half = sizes._replace(lanes=max(sizes.lanes // 2, 1), chunk=-(-sizes.chunk // 2))
+
+    def part(first: int) -> Any:
+        def cut(leaf: Any) -> Any:
+            if isinstance(leaf, Numbered):
+                return leaf._replace(first=np.int32(leaf.first + first))
+            return leaf[first : first + half.chunk]
+
+        pieces = jax.tree.map(cut, inputs, is_leaf=lambda node: isinstance(node, Numbered))
+        return solve_padded(solver, half, shared, pieces, min(half.chunk, count - first))
+
+    parts = map(part, range(0, max(count, 1), half.chunk))
+    return jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)
+
+
+def _each_array(function: Callable, tree: Any) -> Any:
+    return jax.tree.map(
+        lambda leaf: leaf if isinstance(leaf, Numbered) else function(leaf),
+        tree,
+        is_leaf=lambda node: isinstance(node, Numbered),
+    )
 
 
 class Batched:
@@ -212,57 +146,80 @@ def batch_shape(*trees: Any) -> tuple[int, ...]:
 
 
 def solve_batch(
-    solver: Solver, matrix: Any, problem: Any, *, working_bytes: int, traced: bool
+    solver: Solver,
+    matrix: Any,
+    problem: Any,
+    *,
+    working_bytes: int,
+    traced: bool,
+    pace: Pace = Pace(),
+    sieve: Any = None,
 ) -> Any:
     """Solve every problem of a batch. `matrix` and `problem` are pytrees of `Batched`.
 
     A matrix without batch axes is prepared once. Results have the batch's shape in front: JAX
-    arrays inside the caller's trace, and otherwise NumPy arrays, computed on every core.
+    arrays inside the caller's trace, and otherwise NumPy arrays, computed on every core. There a
+    `sieve` with `solve_together` goes first, and leaves the solver only what it could not solve.
     """
     shape = batch_shape(matrix, problem)
     count = math.prod(shape)
-    machine.require_memory(working_bytes, "one problem of this size", "make it smaller")
+    devices.require_memory(working_bytes, "one problem of this size", "make it smaller")
     shared = None
     if count > 1 and math.prod(batch_shape(matrix)) == 1:
         single = jax.tree.map(lambda a: a.array.reshape(a.own_shape), matrix)
         shared, matrix = _prepare(solver, single), None
     each = sum(8 * math.prod(a.own_shape) for a in jax.tree.leaves((matrix, problem)))
-    sizes = plan(each, working_bytes)
+    sizes = plan(each, working_bytes, pace, count)
     if traced:
         inputs = jax.tree.map(lambda a: a.flattened(shape), (matrix, problem))
         if count == 0:
             inputs = jax.tree.map(lambda a: jnp.zeros((1, *a.shape[1:]), a.dtype), inputs)
-        results = solve_chunk(solver, min(sizes.lanes, max(count, 1)), shared, *inputs, count)
+        sizes = sizes._replace(lanes=min(sizes.lanes, max(count, 1)), chunk=max(count, 1))
+        results, _ = solve_chunk(solver, sizes, shared, *inputs, count)
     else:
         sizes = sizes if count > 1 else Plan(1, 1)
-        results = _solve_on_host(solver, sizes, shared, (matrix, problem), working_bytes, shape)
+        inputs, numbers = (matrix, problem, shape), np.arange(count)
+        if sieve is None:
+            results = _solve_on_host(solver, sizes, shared, inputs, numbers, working_bytes)
+        else:
+            results, solved = _solve_on_host(sieve, sizes, shared, inputs, numbers, working_bytes)
+            if (left := np.flatnonzero(~solved)).size:
+                sizes = plan(each, working_bytes, pace, len(left))
+                rest = _solve_on_host(solver, sizes, shared, inputs, left, working_bytes)
+                _fill(results, left, rest)
     return jax.tree.map(lambda leaf: leaf[:count].reshape(shape + leaf.shape[1:]), results)
 
 
 def _solve_on_host(
-    solver: Solver, sizes: Plan, shared: Any, inputs: Any, working_bytes: int, shape: tuple
+    solver: Solver, sizes: Plan, shared: Any, inputs: tuple, numbers: np.ndarray, working_bytes: int
 ) -> Any:
-    count = math.prod(shape)
+    """The problems with these numbers in the flattened batch, whose shape ends `inputs`."""
+    count = len(numbers)
 
-    def solve(indices: np.ndarray) -> tuple[np.ndarray, Any]:
-        chunk = jax.tree.map(lambda argument: argument.rows(shape, indices), inputs)
-        return indices, solve_padded(solver, sizes, shared, *chunk)
+    def solve(places: slice) -> tuple[slice, Any]:
+        chunk = jax.tree.map(lambda argument: argument.rows(inputs[2], numbers[places]), inputs[:2])
+        return places, solve_padded(solver, sizes, shared, chunk, len(numbers[places]))
 
     if count <= 1:
-        with machine.one_blas_thread():
-            return solve(np.arange(count))[1]
+        with workers.one_blas_thread():
+            return solve(slice(None))[1]
     shared = jax.device_get(shared)  # so that each worker can take it to its own device
-    threads = machine.worker_count(working_bytes)
-    # Several chunks per CPU worker, so that none is left alone with a long tail.
-    step = min(sizes.chunk, math.ceil(count / (threads * (8 if sizes.lanes == 1 else 1))))
-    chunks = (np.arange(first, min(first + step, count)) for first in range(0, count, step))
+    threads, step = workers.worker_count(working_bytes), sizes.chunk
+    if sizes.lanes == 1 and not hasattr(solver, "solve_together"):
+        # Several chunks per CPU worker, so that none is left alone with a long tail.
+        step = min(step, math.ceil(count / (8 * threads)))
+    chunks = (slice(first, first + step) for first in range(0, count, step))
     results = None
-    for indices, part in machine.on_devices(solve, chunks, threads):
+    for places, part in workers.on_devices(solve, chunks, threads):
         if results is None:
             results = jax.tree.map(lambda a: _allocate(count, a), part)
-        for whole, piece in zip(jax.tree.leaves(results), jax.tree.leaves(part), strict=True):
-            whole[indices] = piece
+        _fill(results, places, part)
     return results
+
+
+def _fill(results: Any, places: Any, part: Any) -> None:
+    for whole, piece in zip(jax.tree.leaves(results), jax.tree.leaves(part), strict=True):
+        whole[places] = piece
 
 
 def _allocate(count: int, like: np.ndarray) -> np.ndarray:
@@ -277,6 +234,6 @@ def solve_in_turn(solve: Callable, *arguments: Any) -> Any:
     Batched LAPACK calls that run side by side can deadlock JAX's thread pool. In a loop, too, no
     problem waits for the slowest.
     """
-    if not (is_traced(arguments) and machine.on_cpu()):
+    if not (is_traced(arguments) and devices.facts().platform == "cpu"):
         return solve(*arguments)
     return jax.custom_batching.sequential_vmap(solve)(*jax.lax.stop_gradient(arguments))

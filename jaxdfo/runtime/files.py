@@ -3,11 +3,12 @@
 import contextlib
 import glob
 import os
-from collections.abc import Iterator
+import time
 from pathlib import Path
 from typing import Any
 
-import filelock
+# Windows refuses to replace a file that a reader or a virus scanner has open, for a moment.
+_REPLACE_PAUSES = (0.01, 0.03, 0.1, 0.3, 1, 3)
 
 
 def as_path(name: str, path: Any) -> Path:
@@ -29,7 +30,7 @@ def write_atomically(path: Path, content: bytes, mode: int = 0o666) -> None:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
-        os.replace(partial, path)
+        _replace(partial, path)
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from None
     finally:
@@ -37,21 +38,15 @@ def write_atomically(path: Path, content: bytes, mode: int = 0o666) -> None:
             partial.unlink()
 
 
+def _replace(source: Path, target: Path) -> None:
+    for pause in _REPLACE_PAUSES:
+        with contextlib.suppress(PermissionError):
+            return os.replace(source, target)
+        time.sleep(pause)
+    return os.replace(source, target)
+
+
 def remove_partial_writes(path: Path) -> None:
     """Clear away what a killed `write_atomically` left. Only for the holder of the path's lock."""
     for partial in path.parent.glob(f".{glob.escape(path.name)}.*.partial"):
         partial.unlink(missing_ok=True)
-
-
-@contextlib.contextmanager
-def exclusively(lock_file: Path, what: str) -> Iterator[None]:
-    """Hold a lock that the system releases however this process ends."""
-    lock = filelock.FileLock(lock_file, timeout=0)
-    try:
-        lock.acquire()
-    except filelock.Timeout:
-        raise ValueError(f"{what} is in use by another run: wait for it, or use another") from None
-    try:
-        yield
-    finally:
-        lock.release()

@@ -1,38 +1,26 @@
-"""This machine's cores, devices and memory, and the threads that spread work over them."""
+"""This machine's cores and memory, within what a container or a scheduler allows."""
 
-import collections
-import contextlib
 import functools
-import itertools
 import os
 import platform
-import threading
-from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from pathlib import Path
-from typing import Any, TypeVar
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
 
-import jax
 import psutil
-import threadpoolctl
 
-from jaxdfo.runtime.precision import float64
-
-Task = TypeVar("Task")
-Outcome = TypeVar("Outcome")
-
-# Tasks in flight per worker: enough to ride out one slow task, and memory stays flat.
-_LOOKAHEAD = 4
-
-_thread = threading.local()
-_blas_lock = threading.Lock()
-_blas_users: list[Any] = []  # the one limit, once for each
+_OWN_CGROUPS, _CGROUP_ROOT = "/proc/self/cgroup", "/sys/fs/cgroup"
 
 
 def cores() -> int:
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    quota = _cgroup_numbers("cpu.max")
-    return max(1, min(allowed or 1, -(-quota[0] // quota[1]) if quota else 10**6))
+    return max(1, min([allowed or 1, *_core_quotas()]))
+
+
+@functools.cache
+def _core_quotas() -> list[int]:
+    names = "cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us"
+    found = ([k for name in names for k in _numbers(group / name)] for group in _cgroups("cpu"))
+    return [-(-quota[0] // quota[1]) for quota in found if len(quota) == 2]
 
 
 @functools.cache
@@ -50,122 +38,53 @@ def short_of_mappings() -> bool:
 
 
 def host_memory() -> int:
-    """Bytes that can still be had, within a container's limit if there is one."""
-    limits = _cgroup_numbers("memory.max") + _cgroup_numbers("memory/memory.limit_in_bytes")
-    return min([psutil.virtual_memory().available, *limits])
+    """Bytes that can still be had."""
+    return min([psutil.virtual_memory().available, *map(_room_in, _cgroups("memory"))])
 
 
-def device_memory(device: Any) -> int:
-    return (device.memory_stats() or {}).get("bytes_limit") or host_memory()
+def _room_in(group: Path) -> int:
+    """Its limit, less what its processes hold. Cached files do not count, since they give way."""
+    names = "memory.max", "memory.high", "memory.limit_in_bytes"
+    if not (limits := [limit for name in names for limit in _numbers(group / name)]):
+        return 2**62
+    usage = dict(line.split()[:2] for line in _system_file(group / "memory.stat").splitlines())
+    return max(min(limits) - int(usage.get("anon", usage.get("total_rss", 0))), 0)
 
 
-def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
+def _cgroups(controller: str) -> Iterator[Path]:
+    """This process's control group and all above it: SLURM and systemd set limits at any level."""
+    for line in _system_file(_OWN_CGROUPS).splitlines():
+        _, controllers, own = line.split(":", 2)
+        if not controllers or controller in controllers.split(","):  # version 2, or version 1
+            path = PurePosixPath(own.lstrip("/"))
+            yield from (Path(_CGROUP_ROOT, controllers, part) for part in (path, *path.parents))
 
 
 def require_memory(size: float, what: str, remedy: str) -> None:
     """Refuse at once what would otherwise be killed later."""
-    if size > 2**26 and size > (available := device_memory(jax.local_devices()[0])):
-        raise ValueError(
-            f"{what} needs about {gigabytes(size)} of memory, and {gigabytes(available)} "
-            f"is available: {remedy}"
-        )
+    if size > 2**26 and size > (available := host_memory()):
+        raise too_large(size, available, "memory", what, remedy)
+
+
+def too_large(size: float, available: float, kind: str, what: str, remedy: str) -> ValueError:
+    return ValueError(
+        f"{what} needs about {gigabytes(size)} of {kind}, and {gigabytes(available)} "
+        f"is available: {remedy}"
+    )
 
 
 def gigabytes(size: float) -> str:
     return f"{size / 1e9:,.1f} GB"
 
 
-def _cgroup_numbers(name: str) -> list[int]:
-    words = _system_file(f"/sys/fs/cgroup/{name}").split()
-    return [] if "max" in words else list(map(int, words))
+def _numbers(path: Path) -> list[int]:
+    """None where the file is absent, or says that there is no limit."""
+    words = _system_file(path).split()
+    return list(map(int, words)) if all(map(str.isdigit, words)) else []
 
 
-def _system_file(path: str) -> str:
+def _system_file(path: str | Path) -> str:
     try:
         return Path(path).read_text(errors="replace")
     except OSError:
         return ""
-
-
-@contextlib.contextmanager
-def as_worker() -> Iterator[None]:
-    """Compute in float64, and keep any batch on this thread: the other cores have work already."""
-    _thread.busy = True
-    try:
-        with float64(), one_blas_thread():
-            yield
-    finally:
-        _thread.busy = False
-
-
-def worker_count(bytes_each: float = 0) -> int:
-    """One per device or, on a CPU, one per core, as far as memory allows."""
-    if getattr(_thread, "busy", False):
-        return 1
-    devices = jax.local_device_count()
-    if not on_cpu():
-        return devices
-    affordable = host_memory() // bytes_each if bytes_each > 2**24 else 10**6
-    return max(1, int(min(max(devices, cores()), affordable)))
-
-
-def in_order(
-    submit: Callable[[Task], Future], tasks: Iterable[Task], workers: Callable[[], int]
-) -> Generator[Any, None, None]:
-    """The tasks' results in order, with only a few tasks submitted ahead."""
-    pending: collections.deque[Future] = collections.deque()
-    try:
-        for task in tasks:
-            pending.append(submit(task))
-            if len(pending) >= _LOOKAHEAD * workers():
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
-    finally:
-        for future in pending:
-            future.cancel()
-
-
-def on_devices(
-    function: Callable[[Task], Outcome], tasks: Iterable[Task], workers: int
-) -> Generator[Outcome, None, None]:
-    """`map` on threads that each compute in float64, on a local device of their own."""
-    if getattr(_thread, "busy", False):
-        yield from map(function, tasks)
-        return
-    devices = itertools.cycle(jax.local_devices())
-
-    def claim_device() -> None:
-        _thread.device = next(devices)
-
-    def run(task: Task) -> Outcome:
-        with as_worker(), jax.default_device(_thread.device):
-            return function(task)
-
-    with one_blas_thread(), ThreadPoolExecutor(workers, "jaxdfo", claim_device) as pool:
-        yield from in_order(lambda task: pool.submit(run, task), tasks, lambda: workers)
-
-
-@functools.cache
-def _blas_libraries() -> threadpoolctl.ThreadpoolController:
-    import scipy.linalg  # noqa: F401  JAX borrows SciPy's LAPACK, which must be loaded by now.
-
-    return threadpoolctl.ThreadpoolController()
-
-
-@contextlib.contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """Threaded BLAS is slower on matrices this small, and can deadlock under several JAX threads.
-
-    The limit is process-wide, so the first caller sets it and the last one lifts it.
-    """
-    with _blas_lock:
-        _blas_users.extend(_blas_users[:1] or [_blas_libraries().limit(limits=1, user_api="blas")])
-    try:
-        yield
-    finally:
-        with _blas_lock:
-            limit = _blas_users.pop()
-            if not _blas_users:
-                limit.restore_original_limits()

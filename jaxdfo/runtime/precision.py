@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxdfo.runtime import devices
+
 T = TypeVar("T")
 
 
@@ -30,11 +32,15 @@ def kernel_rules() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def float64() -> Iterator[None]:
-    """Compute at once and in float64, even if the caller is in the middle of a trace."""
+def float64(*, on_host: bool = False) -> Iterator[None]:
+    """Compute at once and in float64, even if the caller is in the middle of a trace.
+
+    Small algebra is quicker `on_host`, where it also leaves a GPU's memory to the user.
+    """
+    place = jax.default_device(devices.host() if on_host else devices.current())
     # A failed factorisation is an expected NaN, which the solvers turn into a status.
     quiet = jax.debug_nans(False), jax.debug_infs(False)
-    with jax.core.eval_context(), jax.enable_x64(True), kernel_rules(), quiet[0], quiet[1]:
+    with jax.core.eval_context(), jax.enable_x64(True), kernel_rules(), place, quiet[0], quiet[1]:
         yield
 
 

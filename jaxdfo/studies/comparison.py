@@ -162,7 +162,7 @@ def _draw_growth(
                 full = ", ".join(filter(None, [name, literal(label)])) if line == "-" else None
                 style = _style(kind * len(names) + index)
                 plots.draw_curve(ax, sizes, curve, full, linestyle=line, **style)
-    ax.plot([], [], color="0.4", linestyle=":", label="the same, for 50%")
+    ax.plot([], [], color="0.4", linestyle=":", label="50% success")
     top, every = (
         ax.get_ylim()[1],
         [study.n or 0 for family in families.values() for study in family],

@@ -6,7 +6,7 @@ import pytest
 from jaxdfo import certify, draw_trial
 from jaxdfo.kernels.l1.certify.verdict import Planted
 from jaxdfo.recovery import last_resort
-from jaxdfo.runtime import batch
+from jaxdfo.runtime import devices
 from tests.peers import highs_l1
 from tests.proofs import assert_proved, is_only_solution
 
@@ -115,7 +115,7 @@ def test_one_matrix_serves_many_solutions_or_none(transition):
 
 def test_many_lanes_agree_with_one(transition, monkeypatch):
     A, x, verdict = transition
-    monkeypatch.setattr(batch, "plan", lambda *sizes: batch.Plan(8, 64))
+    monkeypatch.setattr(devices, "facts", lambda: devices.H100.scaled(1e-3))
     assert (certify(A, x, free=FREE).recovered == verdict.recovered).all()
 
 

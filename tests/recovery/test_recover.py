@@ -166,3 +166,32 @@ def test_a_tolerance_below_rounding_is_reported_as_such():
     result = recover(A, b, free=FREE, weights=weights, tol=1e-20)
     assert (result.status == 2).all() and "Raise tol" in result.message
     assert result.gap.max() < 1e-12
+
+
+@pytest.mark.parametrize("free", [0, 3])
+def test_many_b_for_one_matrix_get_the_answers_of_each_alone(free):
+    """From zero to dense, with a NaN and some tiny entries, so that both ways are taken."""
+    rng = np.random.default_rng(0)
+    A, x = (
+        rng.normal(size=(24, 40)),
+        rng.normal(size=(210, 40)) * 10.0 ** rng.integers(-4, 1, (210, 40)),
+    )
+    x[:, : 40 - free] *= (
+        rng.random((210, 40 - free)).argsort(axis=1) < np.arange(210)[:, None] % 7 * 2
+    )
+    b = x @ A.T
+    b[5, 0] = np.nan
+    many, few = recover(A, b, free=free), recover(A, b[:70], free=free)
+    assert many.status.tolist() == [0] * 5 + [4] + [0] * 204
+    assert 40 < (many.iterations == 40).sum() < 200
+    np.testing.assert_allclose(many.x[:70], few.x, atol=1e-8)
+    np.testing.assert_array_equal(many.x[:70, :37] == 0, few.x[:, :37] == 0)
+    slopes, rest = np.abs(np.delete(many.dual, 5, 0) @ A), np.delete(np.arange(210), 5)
+    assert (
+        slopes[:, : 40 - free].max() <= 1 + 1e-12 and slopes[:, 40 - free :].max(initial=0) < 1e-9
+    )
+    np.testing.assert_allclose(many.x[rest] @ A.T, b[rest], atol=1e-10)
+    bounds = np.sum(many.dual * b, axis=1)[rest]
+    np.testing.assert_allclose(
+        np.abs(many.x[rest, : 40 - free]).sum(axis=1), bounds, rtol=1e-8, atol=1e-12
+    )

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jaxdfo import recover
-from jaxdfo.runtime import machine
+from jaxdfo.runtime import devices
 from tests.recovery.oracles import FORMS, FREE, assert_certified, planted
 
 every_form = pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
@@ -46,7 +46,7 @@ def test_jit_in_float64_takes_a_traced_radius_and_tolerance():
 
 @every_form
 def test_it_lowers_for_cuda_with_many_lanes(form, monkeypatch):
-    monkeypatch.setattr(machine, "on_cpu", lambda: False)
+    monkeypatch.setattr(devices, "facts", lambda: devices.H100)
     A, _, b, weights = (part.astype(np.float32) for part in planted(2))
     solve = jax.jit(lambda A, b, w: recover(A, b, free=FREE, weights=w, **form))
     exported = jax.export.export(solve, platforms=["cuda"])(A, b, weights)

@@ -8,7 +8,7 @@ from jaxdfo import certify, draw_trial, find_threshold, sweep
 from jaxdfo.kernels.l1.admm import Dense
 from jaxdfo.kernels.l1.certify import corners, staircase
 from jaxdfo.kernels.l1.certify.projectors import Leading, Nesting
-from jaxdfo.runtime import batch, compiling
+from jaxdfo.runtime import compiling, devices
 from jaxdfo.runtime.precision import float64
 from jaxdfo.studies.execution import planning, walking
 from tests.proofs import is_only_solution
@@ -101,7 +101,7 @@ def test_thresholds_do_not_depend_on_how_they_are_run(plain, monkeypatch):
     assert (nested(seed=1).thresholds != plain.thresholds).any()
     with jax.enable_x64(True):
         assert (nested().thresholds == plain.thresholds).all()
-    monkeypatch.setattr(batch, "plan", lambda *sizes: batch.Plan(4, 16))
+    monkeypatch.setattr(devices, "facts", lambda: devices.H100.scaled(5e-4))
     wide = nested()
     assert (wide.thresholds == plain.thresholds).all() and wide.stragglers.sum() <= 4
 
@@ -122,8 +122,8 @@ def test_the_host_settles_what_the_walk_gives_up_on(plain, monkeypatch):
 
 def test_a_cell_without_a_proof_is_undecided_and_fails(plain, monkeypatch):
     def open_bounds(block, rows, numbers):
-        low, high, steps = real(block, rows, numbers)
-        return low, np.minimum(high + 1, len(block.grid.samples)), steps
+        low, high = real(block, rows, numbers)
+        return low, np.minimum(high + 1, len(block.grid.samples))
 
     real = walking.bounds
     monkeypatch.setattr(walking, "bounds", open_bounds)

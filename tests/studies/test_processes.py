@@ -7,6 +7,7 @@ import signal
 import socket
 import subprocess
 import sys
+import threading
 import time
 
 import numpy as np
@@ -15,6 +16,7 @@ import pytest
 from distributed import Client
 
 from jaxdfo import Study, sweep
+from jaxdfo.studies.design import generator
 
 IN_PROCESS = {
     "protocol": "tcp",
@@ -30,6 +32,12 @@ COMMAND = f"sweep --n 6 --samples 15:31:4 --sparsity 3,8 --trials {TRIALS} --jso
 @pytest.fixture(scope="module")
 def plain():
     return sweep(6, range(15, 32, 4), [3, 8], TRIALS).successes.tolist()
+
+
+@pytest.fixture
+def client():
+    with Client(processes=False, n_workers=2, threads_per_worker=1, **IN_PROCESS) as threads:
+        yield threads
 
 
 @contextlib.contextmanager
@@ -69,15 +77,25 @@ def test_a_stopped_run_resumes_to_the_same_counts(stop, tmp_path):
     assert (sweep(*grid, out=tmp_path).successes == sweep(*grid).successes).all()
 
 
-def test_a_killed_nested_run_resumes_on_a_cluster_to_the_same_thresholds(tmp_path):
+def test_a_killed_nested_run_resumes_on_a_cluster_to_the_same_thresholds(client, tmp_path):
     with started(tmp_path, "--nested", "--trials", "100000000") as process:
         wait_for_progress(process, tmp_path)
         process.kill()
     trials = Study.load(tmp_path).trials + 100
     grid = 6, range(15, 32, 4), [3, 8], trials
-    with Client(processes=False, n_workers=2, threads_per_worker=1, **IN_PROCESS) as client:
-        resumed = sweep(*grid, nested=True, out=tmp_path, client=client)
+    resumed = sweep(*grid, nested=True, out=tmp_path, client=client)
     assert (resumed.thresholds == sweep(*grid, nested=True).thresholds).all()
+
+
+def test_a_worker_that_draws_other_trials_is_refused(client, monkeypatch):
+    def on_workers_alone(words):
+        is_main = threading.current_thread() is threading.main_thread()
+        return normal(words) * (1 if is_main else -1)
+
+    normal = generator.normal
+    monkeypatch.setattr(generator, "normal", on_workers_alone)
+    with pytest.raises(ValueError, match="draws other trials"):
+        sweep(6, 20, 3, client=client)
 
 
 def test_four_devices_all_work_and_count_as_one_does(plain):

@@ -2,13 +2,10 @@ import jax
 import numpy as np
 import pytest
 
-from jaxdfo import draw_trial, sweep
+from jaxdfo import draw_trial, recover, sweep
 from jaxdfo.recovery.sample_law import gaussian_moments
-from jaxdfo.runtime import batch
-from jaxdfo.runtime.batch import solve_chunk
-from jaxdfo.runtime.precision import float64
-from jaxdfo.studies.design.experiment import Cell, Experiment
-from jaxdfo.studies.execution import judging, planning
+from jaxdfo.runtime import devices
+from jaxdfo.studies.execution import planning
 from tests.proofs import is_only_solution
 
 GRID = {"n": 6, "samples": [14, 18, 22, 30], "sparsity": [3, 8], "trials": 15}
@@ -53,7 +50,7 @@ def test_a_cell_does_not_depend_on_how_it_is_run(monkeypatch):
     assert (sweep(**GRID | {"trials": 200}, seed=1).successes != plain).any()
     with jax.enable_x64(True), jax.threefry_partitionable(False):
         assert (sweep(**GRID | {"trials": 200}).successes == plain).all()
-    monkeypatch.setattr(batch, "plan", lambda *sizes: batch.Plan(8, 50))
+    monkeypatch.setattr(devices, "facts", lambda: devices.H100.scaled(1e-3))
     assert (sweep(**GRID | {"trials": 200}).successes == plain).all()
 
 
@@ -100,17 +97,12 @@ def test_a_table_for_pandas_has_a_row_per_cell():
     assert (table.to_numpy() == study.successes).all()
 
 
-def test_the_sweep_lowers_for_cuda():
-    experiment, shape = Experiment.checked(20), planning.Shape(112, 56)
-    segments = (planning.Segment(Cell(110, 32), range(128)),)
-    inputs = judging.problems(planning.Block(experiment, "float32", shape, shape, segments))
-    solver = judging.DrawnCertifier.of(experiment, shape, "float32")
-    with float64():
-        chunk = jax.jit(lambda *inputs: solve_chunk(solver, 16, None, *inputs, 128))
-        text = jax.export.export(chunk, platforms=["cuda"])(*inputs).mlir_module()
-    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
-    assert products and all("HIGHEST" in line for line in products)
-    assert "lapack" not in text and "callback" not in text
+@pytest.mark.parametrize("options", [{}, {"basis": "canonical", "free_diagonal": True}], ids=str)
+def test_a_noisy_study_measures_the_drawn_trials(options):
+    study = sweep(6, [10, 32], [3], 5, noise=1e-3, **options)
+    drawn = [draw_trial(6, 32, 3, trial, noise=1e-3, **options) for trial in range(5)]
+    misses = [recover(t.A, t.b, free=t.free, max_residual=t.max_residual).x - t.x for t in drawn]
+    assert study.error[1, 0] == pytest.approx(np.sqrt(np.sum(np.square(misses)) / 5), rel=1e-4)
 
 
 @pytest.mark.parametrize(

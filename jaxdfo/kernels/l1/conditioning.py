@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdfo.kernels.linalg import or_one
+from jaxdfo.kernels.linalg import householder_qr, or_one
 
 
 class Scaled(NamedTuple):
@@ -65,7 +65,7 @@ class Independent(NamedTuple):
         # A GPU has no pivoted QR of its own, and would send every matrix to the host.
         rotation, triangle, order = lax.platform_dependent(
             cpu=lambda: tuple(lax.linalg.qr(matrix, pivoting=True, full_matrices=square)),
-            default=lambda: greedy_qr(matrix, square=square),
+            default=lambda: householder_qr(matrix, square=square, pivoting=True),
         )
         size = min(matrix.shape)
         triangle, identity = triangle[:size, :size], jnp.eye(size, dtype=matrix.dtype)
@@ -73,22 +73,3 @@ class Independent(NamedTuple):
         triangle = jnp.where(kept, triangle, identity)
         inverse = lax.linalg.triangular_solve(triangle, identity, left_side=True)
         return cls(rotation, order[:size], inverse * kept, kept)
-
-
-def greedy_qr(matrix: Array, *, square: bool = True) -> tuple[Array, Array, Array]:
-    """Pivoted QR from the unpivoted one: Gram–Schmidt chooses the order of the columns."""
-    size = min(matrix.shape)
-
-    def take_longest(step: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        rest, turn = carry
-        squares = jnp.sum(rest**2, axis=0)
-        longest = jnp.argmax(jnp.where(turn == size, squares, -1))
-        column = rest[:, longest]
-        rest -= jnp.outer(column / or_one(squares[longest]), column @ rest)
-        return rest, turn.at[longest].set(step)
-
-    unplaced = jnp.full(matrix.shape[1], size, jnp.int32)
-    _, turn = lax.fori_loop(jnp.int32(0), jnp.int32(size), take_longest, (matrix, unplaced))
-    order = jnp.argsort(turn).astype(jnp.int32)
-    rotation, triangle = lax.linalg.qr(matrix[:, order], full_matrices=square)
-    return rotation, triangle, order

@@ -105,19 +105,19 @@ def _arrowhead(n: int, sparsity: int) -> np.ndarray:
     return np.where(row == column, 0, n - column)
 
 
-def _block(n: int, sparsity: int) -> np.ndarray:
+def _block(n: int, sparsity: Any) -> Any:
     """The diagonal, then one block after another, of the smallest size that has room."""
-    row, column = np.triu_indices(n)
-    size = next(
-        k for k in range(1, n + 1) if (n // k) * k * (k + 1) + (n % k) * (n % k + 1) >= 2 * sparsity
-    )
-    return np.select([row == column, row // size == column // size], [0, 1 + row // size], n + 1)
+    (row, column), k = np.triu_indices(n), np.arange(1, n + 1)
+    room = (n // k) * k * (k + 1) + (n % k) * (n % k + 1)
+    size = 1 + (2 * sparsity > room).sum()
+    inside = row // size == column // size
+    return (inside * (1 + row // size) + ~inside * (n + 1)) * (row != column)
 
 
 # (n, sparsity) -> a tier for each of the n(n+1)/2 entries. The support fills the lowest tier
 # first, and takes a random part of the last tier that it reaches.
-PATTERNS: dict[str, Callable[[int, int], np.ndarray | int]] = {
-    "random": lambda n, sparsity: 0,
+PATTERNS: dict[str, Callable[[int, Any], Any]] = {
+    "random": lambda n, sparsity: np.zeros(1, int),
     "diagonal": _diagonal,
     "banded": _banded,
     "arrowhead": _arrowhead,
@@ -126,15 +126,7 @@ PATTERNS: dict[str, Callable[[int, int], np.ndarray | int]] = {
 
 
 def support_ranks(words: Any, tiers: Any) -> Any:
-    """(..., N) random words -> distinct numbers, whose lowest are the support."""
+    """Random words -> distinct numbers, whose lowest are the support."""
     # The column in the lowest bits breaks ties, so that every library picks the same entries.
-    columns = np.arange(words.shape[-1], dtype=np.uint64)
-    return tiers.astype(np.uint64) << 52 | (words >> 6).astype(np.uint64) << 26 | columns
-
-
-def choose_support(words: np.ndarray, tiers: np.ndarray, sparsity: int) -> np.ndarray:
-    """(trials, N) random words -> (trials, N) masks with `sparsity` entries set."""
-    if sparsity == 0:
-        return np.zeros(words.shape, bool)
-    rank = support_ranks(words, tiers)
-    return rank <= np.partition(rank, sparsity - 1, axis=-1)[:, sparsity - 1, None]
+    columns = np.arange(len(words), dtype=np.uint64)
+    return (words >> 6).astype(np.uint64) << 26 | tiers.astype(np.uint64) << 52 | columns

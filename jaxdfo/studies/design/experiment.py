@@ -191,7 +191,7 @@ class Experiment:
 
     @property
     def drawn_on_host(self) -> bool:
-        return self.measures_error or self.ensemble not in ENSEMBLES
+        return self.ensemble not in ENSEMBLES
 
     def check_sparsity(self, sparsity: int) -> None:
         if self.n:

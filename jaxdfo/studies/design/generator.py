@@ -32,24 +32,28 @@ def threefry(key: tuple[Any, Any], counter: tuple[Any, Any]) -> tuple[Any, Any]:
     return left, right
 
 
-def cell_key(seed: int, n: int, samples: Any) -> np.ndarray:
-    """(..., 2): what the trials with these samples have in common. `samples` may be an array."""
-    words = [np.atleast_1d(v).astype(np.uint32) for v in (seed % 2**32, seed >> 32, n, samples)]
-    return np.stack(threefry((words[0], words[1]), (words[2], words[3])), axis=-1)
+def trial_keys(seed: Any, n: int, samples: Any, sparsity: Any, trial: Any) -> Any:
+    """(..., 2): a key for each trial, from `seed_words`. The last three broadcast."""
+    library = seed.__array_namespace__()
+    n, samples, sparsity, trial = (
+        library.asarray(v, np.uint32)[..., None] for v in (n, samples, sparsity, trial)
+    )
+    cell = threefry((seed[:1], seed[1:]), (n, samples))
+    return library.concatenate(threefry(cell, (sparsity, trial)), axis=-1)
 
 
-def trial_key(cell: Any, sparsity: Any, trial: Any) -> Any:
-    """(..., 2) from a `cell_key`."""
-    library = cell.__array_namespace__()
-    counter = library.asarray(sparsity, np.uint32), library.asarray(trial, np.uint32)
-    return library.stack(threefry((cell[..., 0], cell[..., 1]), counter), axis=-1)
+def seed_words(seed: int) -> np.ndarray:
+    return np.array([seed % 2**32, seed >> 32], np.uint32)
 
 
-def bits(key: Any, rows: Any, columns: int) -> Any:
-    """(..., 2) keys -> (..., len(rows), columns) words, one for each (row, column)."""
+def bits(key: Any, rows: Any, columns: Any) -> Any:
+    """(..., 2) keys -> (..., len(rows), columns) words, one for each (row, column).
+
+    `columns` is their number, or lists them.
+    """
     words = key[..., 0, None, None], key[..., 1, None, None]
-    counter = np.asarray(rows, np.uint32)[:, None], np.arange(columns, dtype=np.uint32)
-    return threefry(words, counter)[0]
+    listed = columns if np.ndim(columns) else np.arange(columns)
+    return threefry(words, (np.asarray(rows, np.uint32)[:, None], listed.astype(np.uint32)))[0]
 
 
 def uniform(words: Any) -> Any:

@@ -1,55 +1,70 @@
-"""The trials of trials.py, drawn in JAX, so that a device needs only their numbers."""
+"""How a device is told which trials to run: in a few bytes for each run of them, and none each."""
 
-from typing import NamedTuple
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxdfo.kernels.basis import basis_matrix
 from jaxdfo.kernels.l1.admm import Dense, Operator, Psi
-from jaxdfo.kernels.l1.certify.projectors import Nesting
-from jaxdfo.studies.design import generator
-from jaxdfo.studies.design.ensembles import ENSEMBLES, support_ranks
-from jaxdfo.studies.design.experiment import Experiment
-from jaxdfo.studies.design.trials import SUPPORT, VALUES
+from jaxdfo.studies.design import generator, trials
+from jaxdfo.studies.design.ensembles import ENSEMBLES
+from jaxdfo.studies.design.experiment import Cell, Experiment
 
 
-class MatrixKind(NamedTuple):
-    """All that a compiled program must know of a built-in ensemble."""
+class Segment(NamedTuple):
+    cell: Cell
+    trials: range
 
-    ensemble: str
-    basis: str
-    rows: int
-    width: int  # of what the ensemble draws
+
+class TrialList(NamedTuple):
+    """The trials of some segments, numbered from 0."""
+
+    seed: Any
+    noise: Any
+    segments: Any  # (slots, 4): samples, sparsity, first trial, and the number of the first
 
     @classmethod
-    def of(cls, experiment: Experiment, rows: int) -> "MatrixKind":
+    def of(cls, experiment: Experiment, segments: Sequence[Segment], slots: int) -> "TrialList":
+        table = np.full((slots, 4), np.iinfo(np.int32).max, np.int32)
+        table[: len(segments), :3] = [(*cell, run.start) for cell, run in segments]
+        table[: len(segments), 3] = np.cumsum([0, *(len(run) for _, run in segments[:-1])])
+        return cls(generator.seed_words(experiment.seed), np.float64(experiment.noise), table)
+
+
+class TrialKind(NamedTuple):
+    """All that a compiled program knows of a study."""
+
+    experiment: Experiment
+    rows: int
+
+    @classmethod
+    def of(cls, experiment: Experiment, rows: int) -> "TrialKind":
         """The user's ensembles, whose matrices are drawn on the host, share one program."""
         ensemble = experiment.ensemble if experiment.ensemble in ENSEMBLES else ""
-        return cls(ensemble, experiment.basis, rows, experiment.drawn)
+        open_ = {"seed": 0, "noise": 0.0, "generator": None, "ensemble": ensemble}
+        return cls(dataclasses.replace(experiment, **open_), rows)  # type: ignore[arg-type]
 
-    def draw(self, key: Array, samples: Array) -> Operator:
+    def trial(self, listed: TrialList, number: Array) -> tuple[Array, Cell]:
+        """Its key and its cell."""
+        slot = jnp.sum(listed.segments[:, 3] <= number) - 1
+        samples, sparsity, first, start = listed.segments[slot]
+        key = trials.key_of(self.experiment, listed.seed, samples, sparsity, first + number - start)
+        return key, Cell(samples, sparsity)
+
+    def operator(self, key: Array, samples: Any) -> Operator:
         """The rows after the first `samples` are zero."""
-        ensemble = ENSEMBLES[self.ensemble]
-        entries = ensemble.entries(key, self.rows, self.width)
-        used = jnp.arange(self.rows) < samples
-        if ensemble.points and self.basis == "psi":
-            return Psi.of(entries, used)
-        A = basis_matrix(entries, self.basis) if ensemble.points else entries
-        return Dense(A * used[:, None])
+        if self.experiment.has_points and self.experiment.basis == "psi":
+            return Psi.of(self._entries(key), jnp.arange(self.rows) < samples)
+        return Dense(self.matrix(key, samples))
 
+    def matrix(self, key: Array, samples: Any) -> Array:
+        entries = self._entries(key)
+        A = basis_matrix(entries, self.experiment.basis) if self.experiment.has_points else entries
+        return A * (jnp.arange(self.rows) < samples)[:, None]
 
-def nesting(key: Array, tiers: Array, penalised: Array, sparsity: Array, capacity: int) -> Nesting:
-    """The columns without a penalty come first. A nonzero on one of those changes no verdict."""
-    support_words, value_words = generator.bits(key, [SUPPORT, VALUES], len(tiers))
-    sequence = jnp.argsort(support_ranks(support_words, tiers))
-    counted = penalised[sequence]
-    unpenalised = jnp.cumsum(~penalised, dtype=jnp.int32)
-    fixed = unpenalised[-1] + jnp.cumsum(jnp.pad(counted, (1, 0)), dtype=jnp.int32)
-    place = (
-        jnp.where(penalised, jnp.zeros_like(unpenalised).at[sequence].set(fixed[1:]), unpenalised)
-        - 1
-    )
-    order = jnp.zeros_like(place).at[place].set(jnp.arange(len(place), dtype=place.dtype))
-    signs = jnp.pad(-generator.sign(value_words), (0, len(penalised) - len(tiers))) * penalised
-    return Nesting(order[:capacity], place, signs, fixed[sparsity])
+    def _entries(self, key: Array) -> Array:
+        return ENSEMBLES[self.experiment.ensemble].entries(key, self.rows, self.experiment.drawn)

@@ -1,19 +1,23 @@
-"""Draw a trial's matrix, solution and noise from its key, in NumPy."""
+"""Draw a trial's matrix, solution and noise from its key: in NumPy, or in JAX if the key is."""
 
-import math
+import itertools
+import zlib
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxdfo.kernels import basis as bases
+from jaxdfo.kernels.l1.certify.projectors import Nesting
 from jaxdfo.kernels.l1.certify.verdict import Planted
 from jaxdfo.runtime import checks, machine
 from jaxdfo.studies.design import ensembles, generator
-from jaxdfo.studies.design.ensembles import PATTERNS, choose_support
+from jaxdfo.studies.design.ensembles import PATTERNS, support_ranks
 from jaxdfo.studies.design.experiment import LARGEST_COUNT, Cell, Experiment
 
 # The counter rows of what is not the matrix.
-SUPPORT, VALUES, _FREE_VALUES, _NOISE = (2**32 - stream for stream in (1, 2, 3, 4))
+_SUPPORT, _VALUES, _FREE_VALUES, _NOISE = (2**32 - stream for stream in (1, 2, 3, 4))
 
 
 class Trial(NamedTuple):
@@ -79,66 +83,86 @@ def draw_trial(
 
 
 def draw(experiment: Experiment, cell: Cell, trial: int) -> NoisyTrial:
-    key = keys(experiment, *cell, trial)[0]
-    A, x = matrix(experiment, key, cell.samples), _solution(experiment, key, cell.sparsity)
-    if experiment.n and experiment.basis == "canonical":  # the same function, in that basis
-        _, _, scale, offset = map(np.array, bases.tables(experiment.n, "psi")[:4])
-        x[-1] -= offset @ x
-        x *= scale / bases.tables(experiment.n, "canonical")[2]
-    errors = generator.normal(generator.bits(key, [_NOISE], cell.samples))[0]
-    # The mean of the squared noise plus two standard deviations: x is feasible 19 times in 20.
-    allowed = experiment.noise * math.sqrt(cell.samples + 2 * math.sqrt(2 * cell.samples))
-    order = np.argsort(~penalised(experiment), kind="stable")
-    free = experiment.free + experiment.freed
-    return NoisyTrial(A[:, order], x[order], free, A @ x + experiment.noise * errors, allowed)
+    key = key_of(experiment, generator.seed_words(experiment.seed), *cell, trial)
+    return complete(experiment, key, cell, matrix(experiment, key, cell.samples), experiment.noise)
 
 
-def cell_keys(experiment: Experiment, samples: Any) -> np.ndarray:
+def key_of(experiment: Experiment, seed: Any, samples: Any, sparsity: Any, trial: Any) -> Any:
     """The ensemble and the way of solving play no part, so that studies can be compared.
 
     A nested trial is the same in every cell. It counts as having no samples, as no other does.
     """
     size = experiment.n or LARGEST_COUNT + experiment.width
-    return generator.cell_key(experiment.seed, size, 0 if experiment.nested else samples)
+    if experiment.nested:
+        samples = sparsity = 0
+    return generator.trial_keys(seed, size, samples, sparsity, trial)
 
 
-def keys(experiment: Experiment, samples: Any, sparsity: Any, trial: Any) -> np.ndarray:
-    """(trials, 2). The last three are numbers, or arrays of one length."""
-    cell = cell_keys(experiment, samples)
-    return generator.trial_key(cell, 0 if experiment.nested else sparsity, trial)
+def complete(experiment: Experiment, key: Any, cell: Cell, A: Any, noise: Any) -> NoisyTrial:
+    """The rest of a trial, given its matrix. That may be padded with rows of zeros."""
+    library = key.__array_namespace__()
+    support, words = _nonzeros(experiment, key, cell.sparsity)
+    free_words = generator.bits(key, [_FREE_VALUES], experiment.free)[0]
+    x = library.concatenate(
+        [library.where(support, generator.normal(words), 0), generator.normal(free_words)]
+    )
+    if experiment.n and experiment.basis == "canonical":  # the same function, in that basis
+        _, _, scale, offset = map(np.array, bases.tables(experiment.n, "psi")[:4])
+        x = x - (offset @ x) * (np.arange(len(x)) == len(x) - 1)
+        x *= scale / bases.tables(experiment.n, "canonical")[2]
+    errors = generator.normal(generator.bits(key, [_NOISE], len(A)))[0] * (
+        cell.samples > np.arange(len(A))
+    )
+    # The mean of the squared noise plus two standard deviations: x is feasible 19 times in 20.
+    allowed = noise * (cell.samples + 2 * (2 * cell.samples) ** 0.5) ** 0.5
+    order = np.argsort(~penalised(experiment), kind="stable")
+    free = experiment.free + experiment.freed
+    return NoisyTrial(A[:, order], x[order], free, A @ x + noise * errors, allowed)
 
 
-def planted(experiment: Experiment, keys: np.ndarray, sparsities: np.ndarray) -> Planted:
-    """The signs of many trials' solutions, which is all that a verdict needs of them."""
-    signs = np.zeros((len(keys), experiment.width), np.int8)
-    for sparsity in np.unique(sparsities).tolist():
-        chosen = np.flatnonzero(sparsities == sparsity)
-        rows, columns, words = _nonzeros(experiment, keys[chosen], sparsity)
-        signs[chosen[rows], columns] = -generator.sign(words)
+def planted(experiment: Experiment, key: Any, sparsity: Any) -> Planted:
+    """The signs of a trial's solution, which is all that a verdict needs of it."""
+    support, words = _nonzeros(experiment, key, sparsity)
+    signs = key.__array_namespace__().pad(-generator.sign(words) * support, (0, experiment.free))
     with_penalty = penalised(experiment)
     return Planted(signs * with_penalty, (signs != 0) | ~with_penalty)
 
 
-def _solution(experiment: Experiment, key: np.ndarray, sparsity: int) -> np.ndarray:
-    """Standard normal on the support and on the free columns."""
-    _, columns, words = _nonzeros(experiment, key[None], sparsity)
-    sparse = np.zeros(experiment.sparse)
-    sparse[columns] = generator.normal(words)
-    return np.append(sparse, generator.normal(generator.bits(key, [_FREE_VALUES], experiment.free)))
+def nesting(experiment: Experiment, key: Array, sparsity: Array, capacity: int) -> Nesting:
+    """The columns without a penalty come first. A nonzero on one of those changes no verdict."""
+    with_penalty = jnp.asarray(penalised(experiment))
+    sequence = jnp.argsort(_ranks(experiment, key, 0))
+    unpenalised = jnp.cumsum(~with_penalty, dtype=jnp.int32)
+    fixed = unpenalised[-1] + jnp.cumsum(jnp.pad(with_penalty[sequence], (1, 0)), dtype=jnp.int32)
+    place = jnp.where(with_penalty, unpenalised.at[sequence].set(fixed[1:]), unpenalised) - 1
+    order = jnp.zeros_like(place).at[place].set(jnp.arange(len(place), dtype=place.dtype))
+    signs = -generator.sign(generator.bits(key, [_VALUES], experiment.width)[0]) * with_penalty
+    return Nesting(order[:capacity], place, signs, fixed[sparsity])
 
 
-def _nonzeros(experiment: Experiment, keys: np.ndarray, sparsity: int) -> tuple[np.ndarray, ...]:
-    """Each one's trial, column and random word. Nested, the word belongs to the column."""
-    support_words = generator.bits(keys, [SUPPORT], experiment.sparse)[:, 0]
-    rows, columns = choose_support(support_words, tiers(experiment, sparsity), sparsity).nonzero()
-    if experiment.nested:
-        return rows, columns, generator.bits(keys, [VALUES], experiment.sparse)[rows, 0, columns]
-    return rows, columns, generator.bits(keys, [VALUES], sparsity).ravel()
+def _nonzeros(experiment: Experiment, key: Any, sparsity: Any) -> tuple[Any, Any]:
+    """The support, and the random word of each entry on it. Nested, that belongs to the column."""
+    ranks = _ranks(experiment, key, sparsity)
+    support = (ranks <= key.__array_namespace__().sort(ranks)[sparsity - 1]) & (sparsity > 0)
+    places = experiment.sparse if experiment.nested else support.cumsum() - 1
+    return support, generator.bits(key, [_VALUES], places)[0]
 
 
-def tiers(experiment: Experiment, sparsity: int) -> np.ndarray:
-    found = PATTERNS[experiment.pattern](experiment.n or 0, sparsity)
-    return np.broadcast_to(found, experiment.sparse).astype(np.uint16)
+def _ranks(experiment: Experiment, key: Any, sparsity: Any) -> Any:
+    tiers = PATTERNS[experiment.pattern](experiment.n or 0, sparsity)
+    return support_ranks(generator.bits(key, [_SUPPORT], experiment.sparse)[0], tiers)
+
+
+def fingerprint() -> int:
+    """Of a few trials of each kind, to tell whether another installation draws the same."""
+    digest = zlib.crc32(generator.GENERATOR.encode())
+    for index, (ensemble, pattern) in enumerate(
+        zip(ensembles.ENSEMBLES, itertools.cycle(PATTERNS))
+    ):
+        experiment = Experiment(3, ensemble, pattern, 2**40 + index, nested=index % 2 == 1)
+        A, x, *_ = draw(experiment, Cell(2, 4), index)
+        digest = zlib.crc32(np.append(A, x).astype("<f4").tobytes(), digest)
+    return digest
 
 
 def matrix(experiment: Experiment, key: np.ndarray, samples: int) -> np.ndarray:

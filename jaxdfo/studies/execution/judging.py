@@ -1,23 +1,23 @@
 """Give every trial of a block its verdict: by a certificate, or by solving it."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
-from jax import Array
 
 from jaxdfo.kernels.fitting.interpolation import least_frobenius
-from jaxdfo.kernels.l1.certify.verdict import Certifier, Factored, ProofSearch
 from jaxdfo.recovery import last_resort
 from jaxdfo.recovery.certify import certify
 from jaxdfo.recovery.recover import recover
 from jaxdfo.runtime import batch
 from jaxdfo.runtime.compiling import compiled
-from jaxdfo.studies.design import trials
+from jaxdfo.runtime.lanes import Numbered, Plan, Solver
+from jaxdfo.studies.design import generator, trials
 from jaxdfo.studies.design.experiment import Cell, Experiment, Tally
-from jaxdfo.studies.design.on_device import MatrixKind
-from jaxdfo.studies.execution.planning import Block, Shape, batch_sizes, worth_retrying
+from jaxdfo.studies.design.on_device import Segment, TrialKind, TrialList
+from jaxdfo.studies.execution import planning
+from jaxdfo.studies.execution.planning import Block, Shape
+from jaxdfo.studies.execution.solvers import DrawnCertifier, DrawnFrobenius, DrawnRecovery, Measured
 
 # A solved trial succeeds if ‖x̂ - x‖₂ is at most this many times the noise, plus rounding.
 _NOISE_FACTOR = 10
@@ -26,26 +26,12 @@ _ROUNDING = 1e-6
 _least_frobenius = compiled(least_frobenius, static=1)
 
 
-@dataclass(frozen=True)
-class DrawnCertifier(Certifier):
-    """Draws each matrix on the device, from its key."""
-
-    matrix: MatrixKind
-
-    @classmethod
-    def of(cls, experiment: Experiment, shape: Shape, dtype: str) -> "DrawnCertifier":
-        return cls(shape.capacity, dtype, MatrixKind.of(experiment, shape.rows))
-
-    def prepare(self, matrix: tuple[Array, Array]) -> Factored:
-        return Factored.of(self.matrix.draw(*matrix), self.dtype)
-
-    def finish(self, matrix: Factored, search: ProofSearch) -> tuple[Array, Array]:
-        return self.prove(matrix, search)[:2]
-
-
 def judge(block: Block) -> list[tuple[Cell, Tally]]:
     """One tally for each segment."""
-    outcomes = _solved(block) if block.experiment.drawn_on_host else _verdicts(block)
+    if block.experiment.drawn_on_host:
+        outcomes = _from_the_host(block)
+    else:
+        outcomes = _errors(block) if block.experiment.measures_error else _verdicts(block)
     lengths = [len(segment.trials) for segment in block.segments]
     starts = np.cumsum([0, *lengths[:-1]])
     sums = [np.add.reduceat(field * 1, starts).tolist() for field in outcomes]
@@ -55,50 +41,83 @@ def judge(block: Block) -> list[tuple[Cell, Tally]]:
     ]
 
 
-def problems(block: Block) -> Any:
-    """What `DrawnCertifier` takes: (keys, samples), and the planted supports."""
-    cells, runs = zip(*block.segments, strict=True)
-    samples, sparsity = np.repeat(np.array(cells, np.int32), list(map(len, runs)), axis=0).T
-    numbers = np.concatenate([np.arange(run.start, run.stop) for run in runs])
-    keys = trials.keys(block.experiment, samples, sparsity, numbers)
-    return (keys, samples), trials.planted(block.experiment, keys, sparsity)
-
-
 def _verdicts(block: Block) -> tuple[np.ndarray, ...]:
-    """ProofSearch; redo what stays open in float64, with all rows; settle the rest on the host."""
-    experiment, inputs = block.experiment, problems(block)
-    recovered, decided = _search(experiment, block.shape, block.precision, inputs)
+    """Search; pool what stays open for float64, with all rows; settle the rest on the host."""
+    experiment, (cells, runs) = block.experiment, zip(*block.segments, strict=True)
+    ends = np.cumsum(list(map(len, runs)))
+
+    def alone(indices: np.ndarray) -> list[Segment]:
+        places = zip(
+            np.searchsorted(ends, indices, "right").tolist(), indices.tolist(), strict=True
+        )
+        return [Segment(cells[k], runs[k][index - ends[k] :][:1]) for k, index in places]
+
+    recovered, decided = _search(experiment, block.shape, block.precision, block.segments)
     # A yes from the first rows holds for the whole matrix, with zeros in its dual. A no does not.
-    decided &= recovered | (inputs[0][1] <= block.shape.rows)
+    samples = [cell.samples for cell in cells]
+    decided &= recovered | np.repeat(np.less_equal(samples, block.shape.rows), np.diff([0, *ends]))
     left = np.flatnonzero(~decided)
-    worthwhile = worth_retrying(experiment, len(left), len(decided), inputs[0][1].max())
-    if worthwhile and (block.precision, block.shape) != ("float64", block.retry_shape):
-        retried = _search(experiment, block.retry_shape, "float64", _pick(inputs, left))
+    expected = len(left) * block.run_length / len(decided)
+    is_new = (block.precision, block.shape) != ("float64", block.retry_shape)
+    if is_new and planning.worth_retrying(experiment, expected, max(samples)):
+        retried = _search(experiment, block.retry_shape, "float64", alone(left), pooled=True)
         recovered[left], decided[left] = retried
     stragglers = ~decided
-    for index in np.flatnonzero(stragglers):
-        (key, rows), planted = _pick(inputs, index)
-        settled = last_resort.settle(trials.matrix(experiment, key, int(rows)), planted)
-        recovered[index], decided[index] = settled[:2]
+    left = np.flatnonzero(stragglers)
+    for index, (cell, run) in zip(left, alone(left), strict=True):
+        key = trials.key_of(experiment, generator.seed_words(experiment.seed), *cell, run[0])
+        problem = (
+            trials.matrix(experiment, key, cell.samples),
+            trials.planted(experiment, key, cell.sparsity),
+        )
+        recovered[index], decided[index] = last_resort.settle(*problem)[:2]
     return recovered, ~decided, stragglers
 
 
-def _search(experiment: Experiment, shape: Shape, dtype: str, inputs: Any) -> np.ndarray:
-    """(2, trials): recovered and decided."""
-    solver, sizes = DrawnCertifier.of(experiment, shape, dtype), batch_sizes(experiment, shape)
-    chunks = (
-        _pick(inputs, slice(first, first + sizes.chunk))
-        for first in range(0, len(inputs[1].signs), sizes.chunk)
-    )
-    return np.hstack([batch.solve_padded(solver, sizes, None, *chunk) for chunk in chunks])
+def _search(
+    experiment: Experiment,
+    shape: Shape,
+    dtype: str,
+    segments: Sequence[Segment],
+    pooled: bool = False,
+) -> list[np.ndarray]:
+    """Recovered, and decided."""
+    solver = DrawnCertifier(shape.capacity, dtype, TrialKind.of(experiment, shape.rows))
+    sizes = planning.batch_sizes(experiment, shape, dtype, pooled)
+    return _on_device(solver, sizes, experiment, segments)
 
 
-def _pick(inputs: Any, index: Any) -> Any:
-    return jax.tree.map(lambda leaf: leaf[index], inputs)
+def _errors(block: Block) -> tuple[np.ndarray, ...]:
+    experiment = block.experiment
+    kind = TrialKind.of(experiment, block.shape.rows)
+    solver: Solver = DrawnRecovery(kind) if experiment.model == "l1" else DrawnFrobenius(kind)
+    sizes = planning.batch_sizes(experiment, block.shape, "float64")
+    return _judged(experiment, Measured(*_on_device(solver, sizes, experiment, block.segments)))
 
 
-def _solved(block: Block) -> tuple[np.ndarray, ...]:
-    """Trials that are drawn on the host. For each, the fields of a `Tally` after the first."""
+def _on_device(
+    solver: Solver, sizes: Plan, experiment: Experiment, segments: Sequence[Segment]
+) -> list[np.ndarray]:
+    slots = planning.segment_slots(sizes)
+
+    def solve(some: Sequence[Segment]) -> Any:
+        listed = Numbered(TrialList.of(experiment, some, slots), np.int32(0))
+        return batch.solve_padded(
+            solver, sizes, None, (listed, None), sum(len(run) for _, run in some)
+        )
+
+    parts = map(solve, planning.in_batches(segments, sizes.chunk, slots))
+    return [np.concatenate(field) for field in zip(*parts, strict=True)]
+
+
+def _judged(experiment: Experiment, found: Measured) -> tuple[np.ndarray, ...]:
+    """For each trial, the fields of a `Tally` after the first."""
+    near = found.error <= _NOISE_FACTOR * experiment.noise + _ROUNDING * found.size
+    return near & found.done, ~found.done, np.zeros_like(near), found.error**2
+
+
+def _from_the_host(block: Block) -> tuple[np.ndarray, ...]:
+    """The user's matrices may have any scale, so they take the way of the public functions."""
     experiment = block.experiment
     drawn = [trials.draw(experiment, cell, trial) for cell, run in block.segments for trial in run]
     x, free = np.array([trial.x for trial in drawn]), drawn[0].free
@@ -107,19 +126,15 @@ def _solved(block: Block) -> tuple[np.ndarray, ...]:
     b = np.zeros(A.shape[:2])
     for index, trial in enumerate(drawn):
         A[index, : len(trial.b)], b[index, : len(trial.b)] = trial.A, trial.b
-    none = np.zeros(len(drawn), bool)
+    solved = np.ones(len(drawn), bool)
 
     if not experiment.measures_error:
         verdict = certify(A, x, free=free)
-        return verdict.recovered, ~verdict.decided, none
+        return verdict.recovered, ~verdict.decided, ~solved
     if experiment.model == "frobenius":
-        found, solved = (
-            np.array([_least_frobenius(free, *both) for both in zip(A, b, strict=True)]),
-            ~none,
-        )
+        found = np.array([_least_frobenius(free, *both) for both in zip(A, b, strict=True)])
     else:
         result = recover(A, b, free=free, max_residual=[trial.max_residual for trial in drawn])
         found, solved = result.x, result.success
-    errors = np.linalg.norm(found - x, axis=1)
-    near = errors <= _NOISE_FACTOR * experiment.noise + _ROUNDING * np.linalg.norm(x, axis=1)
-    return near & solved, ~solved, none, errors**2
+    errors, sizes = np.linalg.norm([found - x, x], axis=2)
+    return _judged(experiment, Measured(errors, sizes, solved))

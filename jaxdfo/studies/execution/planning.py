@@ -3,13 +3,16 @@
 import functools
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxdfo.runtime import batch, machine
+from jaxdfo.recovery.certify import SEARCH_PACE
+from jaxdfo.runtime import batch, devices, machine
+from jaxdfo.runtime.lanes import Plan
 from jaxdfo.studies.design.experiment import Cell, Experiment, Grid
+from jaxdfo.studies.design.on_device import Segment
 
 _MOST_SHAPES = 4
 _ROW_STEP = 16
@@ -23,8 +26,12 @@ _HOST_BLOCK_BYTES = 2**25
 # Rows are ample at this multiple of the transition's centre plus this many of its widths. Fewer
 # would be quicker to search, and send more trials back for the rest of their rows.
 _AMPLE_CENTRES, _AMPLE_WIDTHS = 1.03, 4.0
-# Up to this many matrix entries, an LP for the odd straggler costs less than a compilation.
-_CHEAP_LP = 200_000
+# A chunk has this many verdicts for each lane. It costs nothing to state, and its tail is long.
+_VERDICT_WAVES = 32
+# A call can name a run of trials for every so many in its chunk.
+_TRIALS_PER_SLOT = 32
+# Staircases differ little in length, and each is long.
+_STAIRCASE_PACE = batch.Pace(narrows=True, waves=4)
 # A staircase never keeps K as a matrix with more columns than this.
 _WIDEST_EXPLICIT = 4096
 
@@ -32,11 +39,6 @@ _WIDEST_EXPLICIT = 4096
 class Shape(NamedTuple):
     rows: int
     capacity: int  # for the free columns and the support
-
-
-class Segment(NamedTuple):
-    cell: Cell
-    trials: range
 
 
 class Block(NamedTuple):
@@ -47,6 +49,7 @@ class Block(NamedTuple):
     shape: Shape
     retry_shape: Shape  # holds every cell whole, so that all retries share one compilation
     segments: tuple[Segment, ...]
+    run_length: int  # trials in all the blocks
 
 
 def is_hopeless(experiment: Experiment, cell: Cell) -> bool:
@@ -55,11 +58,16 @@ def is_hopeless(experiment: Experiment, cell: Cell) -> bool:
     return unknowns > cell.samples and not experiment.measures_error
 
 
+def _is_solved(experiment: Experiment) -> bool:
+    """Its trials take the solver, or the host's matrices, in place of the plain search."""
+    return experiment.measures_error or experiment.drawn_on_host
+
+
 @functools.lru_cache(maxsize=4096)
 def _ample_rows(experiment: Experiment, sparsity: int) -> float:
     """Far above the transition a trial's first rows prove it, for a fraction of the cost."""
     unlike_gaussian = experiment.basis != "psi" or experiment.ensemble == "sphere"
-    if unlike_gaussian or experiment.drawn_on_host:
+    if unlike_gaussian or _is_solved(experiment):
         return math.inf
     centre, width = experiment.gaussian_moments(sparsity)
     return math.ceil(_AMPLE_CENTRES * centre + _AMPLE_WIDTHS * max(width, 1))
@@ -71,11 +79,11 @@ def trial_seconds(experiment: Experiment, shape: Shape) -> float:
     entries = experiment.drawn if experiment.matrix_free else experiment.width
     verdict = 3e-5 + 1.6e-8 * rows * (rows + capacity + entries)
     verdict += 1e-11 * rows**2 * (rows + capacity)
-    return verdict * (_HOST_SLOWDOWN if experiment.drawn_on_host else 1)
+    return verdict * (_HOST_SLOWDOWN if _is_solved(experiment) else 1)
 
 
 def trial_bytes(experiment: Experiment, shape: Shape) -> int:
-    stored = 0 if experiment.matrix_free else experiment.width
+    stored = 0 if experiment.matrix_free else experiment.width * (1 + experiment.measures_error)
     return (
         8 * shape.rows * (6 * shape.rows + 4 * shape.capacity + 5 * stored)
         + (400 + 4 * shape.capacity) * experiment.width
@@ -84,30 +92,47 @@ def trial_bytes(experiment: Experiment, shape: Shape) -> int:
 
 def require_memory(experiment: Experiment, grid: Grid) -> None:
     shape = covering_shape(experiment, [largest := Cell(grid.samples[-1], grid.sparsity[-1])])
-    machine.require_memory(
+    size = (
         nested_bytes(experiment, grid, shape)
         if experiment.nested
-        else trial_bytes(experiment, shape),
-        f"a trial with {experiment.size} and samples={largest.samples}",
-        "make it smaller",
+        else trial_bytes(experiment, shape)
+    )
+    what = f"a trial with {experiment.size} and samples={largest.samples}"
+    devices.require_memory(size, what, "make it smaller")
+    machine.require_memory(
+        8 * shape.rows * experiment.width * experiment.drawn_on_host, what, "make it smaller"
     )
 
 
-def worth_retrying(experiment: Experiment, left: int, trials: int, samples: int) -> bool:
-    """Whether the trials that a search left open repay another program, or go to the host."""
-    return left > 2 + trials // 50 or (left > 0 and samples * experiment.width > _CHEAP_LP)
+def worth_retrying(experiment: Experiment, programs: float, samples: int) -> bool:
+    """Whether so many linear programs would take longer than a compilation, or hold up a GPU."""
+    seconds = programs * (3e-3 + 6e-9 * (samples * experiment.width) ** 1.5)
+    return seconds > (0 if devices.facts().is_wide else _COMPILE_SECONDS)
 
 
-def batch_sizes(experiment: Experiment, shape: Shape) -> batch.Plan:
-    return batch.plan(32 * experiment.width, trial_bytes(experiment, shape))
+def batch_sizes(experiment: Experiment, shape: Shape, dtype: str, pooled: bool = False) -> Plan:
+    """The trials that a first search left open are `pooled`: few, and each a run of its own."""
+    pace = SEARCH_PACE._replace(waves=_VERDICT_WAVES, float64=dtype == "float64")
+    pace = batch.Pace() if _is_solved(experiment) else pace
+    matrix = 8 * shape.rows * experiment.width * experiment.drawn_on_host
+    sizes = batch.plan(matrix, trial_bytes(experiment, shape), pace)
+    return sizes._replace(lanes=max(sizes.lanes // _TRIALS_PER_SLOT, 1)) if pooled else sizes
 
 
-def block_size(experiment: Experiment, shape: Shape, seconds: float) -> int:
-    """Trials in a block for this machine: about `seconds` of a core, or all that a GPU holds."""
-    brief = int(seconds / trial_seconds(experiment, shape))
-    if experiment.drawn_on_host:
-        return max(1, min(brief, _HOST_BLOCK_BYTES // (8 * shape.rows * experiment.width)))
-    return max(1, brief) if machine.on_cpu() else batch_sizes(experiment, shape).chunk
+def segment_slots(sizes: Plan) -> int:
+    return max(sizes.chunk // _TRIALS_PER_SLOT, 8)
+
+
+def block_size(experiment: Experiment, shape: Shape, dtype: str, seconds: float, share: int) -> int:
+    """Trials in a block: all that a GPU takes in a call, or `seconds` of a core up to `share`."""
+    if devices.facts().is_wide:
+        return batch_sizes(experiment, shape, dtype).chunk
+    most = (
+        _HOST_BLOCK_BYTES // (8 * shape.rows * experiment.width)
+        if experiment.drawn_on_host
+        else share
+    )
+    return max(1, min(int(seconds / trial_seconds(experiment, shape)), most, share))
 
 
 def covering_shape(experiment: Experiment, cells: Sequence[Cell]) -> Shape:
@@ -151,20 +176,28 @@ def cut(
     """Each cell's trials come in order. The shapes take turns, so they compile side by side."""
 
     def of_shape(shape: Shape) -> Iterator[tuple[Shape, tuple[Segment, ...]]]:
-        segments, room = [], sizes[shape]
-        for cell in shapes[shape]:
-            trials = wanted[cell]
-            while trials:
-                segments.append(Segment(cell, trials[:room]))
-                trials, room = trials[room:], room - len(trials[:room])
-                if room == 0:
-                    yield shape, tuple(segments)
-                    segments, room = [], sizes[shape]
-        if segments:
-            yield shape, tuple(segments)
+        segments = (Segment(cell, wanted[cell]) for cell in shapes[shape])
+        return ((shape, some) for some in in_batches(segments, sizes[shape]))
 
     for turn in itertools.zip_longest(*map(of_shape, shapes)):
         yield from filter(None, turn)
+
+
+def in_batches(
+    segments: Iterable[Segment], size: int, slots: float = math.inf
+) -> Iterator[tuple[Segment, ...]]:
+    """The same trials in order, with at most `size` of them and `slots` segments at a time."""
+    some: list[Segment] = []
+    room = size
+    for cell, trials in segments:
+        while trials:
+            some.append(Segment(cell, trials[:room]))
+            trials, room = trials[room:], room - len(trials[:room])
+            if room == 0 or len(some) == slots:
+                yield tuple(some)
+                some, room = [], size
+    if some:
+        yield tuple(some)
 
 
 def keeps_matrix(experiment: Experiment, grid: Grid) -> bool:
@@ -198,15 +231,17 @@ def nested_bytes(experiment: Experiment, grid: Grid, shape: Shape) -> int:
     return trial_bytes(experiment, shape) + 8 * (3 * explicit + proofs)
 
 
-def nested_batch_sizes(experiment: Experiment, grid: Grid, shape: Shape) -> batch.Plan:
+def nested_batch_sizes(experiment: Experiment, grid: Grid, shape: Shape) -> Plan:
     matrix = 8 * shape.rows * experiment.width if experiment.drawn_on_host else 0
-    return batch.plan(matrix + 8 * len(grid.sparsity), nested_bytes(experiment, grid, shape))
+    return batch.plan(
+        matrix + 8 * len(grid.sparsity), nested_bytes(experiment, grid, shape), _STAIRCASE_PACE
+    )
 
 
-def nested_block_size(experiment: Experiment, grid: Grid, seconds: float) -> int:
+def nested_block_size(experiment: Experiment, grid: Grid, seconds: float, share: int) -> int:
     """As `block_size`. A corner of the staircase costs about as much as a trial of its own."""
     shape = nested_shape(experiment, grid, nested_rows(experiment, grid))
-    if not machine.on_cpu():
+    if devices.facts().is_wide:
         return nested_batch_sizes(experiment, grid, shape).chunk
     corners = min(map(len, grid))
-    return max(1, int(seconds / ((2 + corners / 4) * trial_seconds(experiment, shape))))
+    return max(1, min(int(seconds / ((2 + corners / 4) * trial_seconds(experiment, shape))), share))

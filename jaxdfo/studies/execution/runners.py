@@ -2,18 +2,21 @@
 
 import concurrent.futures
 import contextlib
+import socket
 import time
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
-from jaxdfo.runtime import checks, machine
+from jaxdfo.runtime import checks, workers
 from jaxdfo.runtime.display import progress_bar
+from jaxdfo.studies.design import trials
 from jaxdfo.studies.design.experiment import Cell, Grid, Tally
 from jaxdfo.studies.execution import planning
 from jaxdfo.studies.execution.judging import judge
 from jaxdfo.studies.execution.walking import NestedBlock, walk
 from jaxdfo.studies.store.ledger import Ledger
 from jaxdfo.studies.store.thresholds import Layer
+from jaxdfo.version import VERSION
 
 
 class Runner:
@@ -26,12 +29,12 @@ class Runner:
         """Call a function where the blocks will run."""
         return function(*arguments)
 
-    def workers(self, bytes_each: int) -> int:
-        return machine.worker_count(bytes_each)
+    def worker_count(self, bytes_each: int) -> int:
+        return workers.worker_count(bytes_each)
 
     def map(self, function: Callable, tasks: Iterable, bytes_each: int) -> Generator:
         """The results in order."""
-        return machine.on_devices(function, tasks, self.workers(bytes_each))
+        return workers.on_devices(function, tasks, self.worker_count(bytes_each))
 
 
 class _Cluster(Runner):
@@ -44,14 +47,14 @@ class _Cluster(Runner):
     def __init__(self, client: Any) -> None:
         if not (hasattr(client, "submit") and hasattr(client, "nthreads")):
             raise TypeError(f"client={client!r} is not a dask.distributed.Client: pass one")
-        self._client = client
+        self._client, self._fingerprint = client, trials.fingerprint()
         self._threads, self._recount = 1, 0.0
 
     def ask(self, function: Callable, *arguments: Any) -> Any:
         with _cluster_errors():
             return self._submit(function, *arguments).result()
 
-    def workers(self, bytes_each: int = 0) -> int:
+    def worker_count(self, bytes_each: int = 0) -> int:
         if time.monotonic() >= self._recount:
             self._threads = max(1, sum(self._client.nthreads().values()))
             self._recount = time.monotonic() + self._RECOUNT_SECONDS
@@ -59,20 +62,28 @@ class _Cluster(Runner):
 
     def map(self, function: Callable, tasks: Iterable, bytes_each: int) -> Generator:
         with _cluster_errors():
-            yield from machine.in_order(lambda t: self._submit(function, t), tasks, self.workers)
+            yield from workers.in_order(
+                lambda t: self._submit(function, t), tasks, self.worker_count
+            )
 
     def _submit(self, function: Callable, *arguments: Any) -> Any:
-        return self._client.submit(_DaskTask(function, arguments), pure=False)
+        return self._client.submit(_DaskTask(function, arguments, self._fingerprint), pure=False)
 
 
 class _DaskTask:
     """Opaque to Dask, which would otherwise search the arguments for tasks of its own."""
 
-    def __init__(self, function: Callable, arguments: tuple) -> None:
+    def __init__(self, function: Callable, arguments: tuple, fingerprint: int) -> None:
+        self.fingerprint, self.version = fingerprint, VERSION
         self.function, self.arguments, self.__name__ = function, arguments, function.__name__
 
     def __call__(self) -> Any:
-        with machine.as_worker():
+        if trials.fingerprint() != self.fingerprint:
+            raise ValueError(
+                f"a Dask worker on {socket.gethostname()} has jaxdfo {VERSION}, which draws other "
+                f"trials than this one, {self.version}: install the same jaxdfo on every worker"
+            )
+        with workers.as_worker():
             return self.function(*self.arguments)
 
 
@@ -87,6 +98,10 @@ def _cluster_errors() -> Iterator[None]:
         raise ConnectionError(
             "several Dask workers died on the same task: check that each has this version of "
             "jaxdfo and enough memory, then run again"
+        ) from error
+    except ImportError as error:
+        raise ValueError(
+            f"a Dask worker cannot load its task ({error}): install jaxdfo {VERSION} on each"
         ) from error
     except (concurrent.futures.CancelledError, ClosedClientError) as error:
         raise ConnectionError("the Dask scheduler went away: restart it, and run again") from error
@@ -127,18 +142,16 @@ def run_trials(ledger: Ledger, targets: Mapping[Cell, int], execution: Execution
     shapes = planning.choose_shapes(experiment, list(wanted))
     largest = planning.covering_shape(experiment, list(wanted))
     memory = planning.trial_bytes(experiment, largest)
-    share = -(-total // (_FEWEST_BLOCKS * runner.workers(memory)))
-    sizes = {
-        shape: min(share, runner.ask(planning.block_size, experiment, shape, runner.block_seconds))
-        for shape in shapes
-    }
+    share = -(-total // (_FEWEST_BLOCKS * runner.worker_count(memory)))
+    limits = execution.precision, runner.block_seconds, share
+    sizes = {shape: runner.ask(planning.block_size, experiment, shape, *limits) for shape in shapes}
     blocks = (
-        planning.Block(experiment, execution.precision, shape, largest, segments)
+        planning.Block(experiment, execution.precision, shape, largest, segments, total)
         for shape, segments in planning.cut(shapes, wanted, sizes)
     )
     # The bar moves by cost, not by count, or its estimate would assume that all trials are alike.
     cost = {c: planning.trial_seconds(experiment, s) for s, cells in shapes.items() for c in cells}
-    bar = _bar(execution, total, sum(cost[cell] * len(trials) for cell, trials in wanted.items()))
+    bar = _bar(execution, total, sum(cost[cell] * len(run) for cell, run in wanted.items()))
     with bar, contextlib.closing(runner.map(judge, blocks, memory)) as outcomes:
         for outcome in outcomes:
             for cell, tally in outcome:
@@ -147,21 +160,21 @@ def run_trials(ledger: Ledger, targets: Mapping[Cell, int], execution: Execution
             ledger.save(if_due=True)
 
 
-def run_nested(ledger: Ledger, grid: Grid, trials: int, execution: Execution) -> Layer:
+def run_nested(ledger: Ledger, grid: Grid, target: int, execution: Execution) -> Layer:
     """Bring a nested study up to this many trials on this grid. Returns where they are kept."""
-    experiment, runner, layer = ledger.experiment, execution.runner, ledger.layer(grid, trials)
-    grid, missing = layer.grid, range(layer.trials, trials)
+    experiment, runner, layer = ledger.experiment, execution.runner, ledger.layer(grid, target)
+    grid, missing = layer.grid, range(layer.trials, target)
     ledger.save(if_due=True)
     if not missing:
         return layer
     shape = planning.nested_shape(experiment, grid, grid.samples[-1])
     memory = planning.nested_bytes(experiment, grid, shape)
-    share = -(-len(missing) // (_FEWEST_BLOCKS * runner.workers(memory)))
-    size = min(
-        share, runner.ask(planning.nested_block_size, experiment, grid, runner.block_seconds)
-    )
+    share = -(-len(missing) // (_FEWEST_BLOCKS * runner.worker_count(memory)))
+    size = runner.ask(planning.nested_block_size, experiment, grid, runner.block_seconds, share)
     blocks = (
-        NestedBlock(experiment, execution.precision, grid, missing[first : first + size])
+        NestedBlock(
+            experiment, execution.precision, grid, missing[first : first + size], len(missing)
+        )
         for first in range(0, len(missing), size)
     )
     bar = _bar(execution, len(missing), len(missing))
@@ -173,11 +186,11 @@ def run_nested(ledger: Ledger, grid: Grid, trials: int, execution: Execution) ->
     return layer
 
 
-def _bar(execution: Execution, trials: int, cost: float) -> Any:
+def _bar(execution: Execution, count: int, cost: float) -> Any:
     return progress_bar(
         execution.progress,
         total=1.000001 * cost,
-        desc=f"{trials:,} trials",
+        desc=f"{count:,} trials",
         bar_format="{desc} {percentage:3.0f}%|{bar}| {elapsed} spent, {remaining} left",
         smoothing=0.05,
     )

@@ -19,7 +19,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxdfo.runtime import checks
-from jaxdfo.runtime.files import exclusively, remove_partial_writes, write_atomically
+from jaxdfo.runtime.files import remove_partial_writes, write_atomically
+from jaxdfo.runtime.locks import exclusively
 from jaxdfo.studies import statistics
 from jaxdfo.studies.design.experiment import Cell, Experiment, Grid, Tally
 from jaxdfo.studies.design.generator import GENERATOR

@@ -6,8 +6,8 @@ import pytest
 import scipy.linalg
 
 from jaxdfo import canonical_matrix
-from jaxdfo.kernels.l1.conditioning import greedy_qr
 from jaxdfo.kernels.l1.solve.solver import solve_l1
+from jaxdfo.kernels.linalg import householder_qr
 from tests.peers import highs_l1
 
 N, ROOM = 5, 24
@@ -47,6 +47,15 @@ def test_near_and_far_points_are_all_interpolated(count, decades, dtype):
 
 def test_the_pivoting_for_gpus_chooses_what_lapack_does():
     matrix = np.random.default_rng(0).normal(size=(7, 10)).astype(np.float32)
-    rotation, triangle, order = greedy_qr(matrix)
+    rotation, triangle, order = householder_qr(matrix, square=True, pivoting=True)
     np.testing.assert_array_equal(order[:7], scipy.linalg.qr(matrix, pivoting=True)[2][:7])
+    np.testing.assert_allclose(rotation @ triangle, matrix[:, order], atol=1e-5)
+
+
+@pytest.mark.parametrize("square", [False, True])
+def test_the_qr_for_gpus_stays_orthogonal_on_graded_and_dependent_columns(square):
+    matrix = np.random.default_rng(0).normal(size=(9, 5)) * np.logspace(0, -6, 9)[:, None]
+    matrix[:, 1], matrix[:, 3] = 0, matrix[:, 0]
+    rotation, triangle, order = householder_qr(matrix.astype("f"), square=square, pivoting=square)
+    np.testing.assert_allclose(rotation.T @ rotation, np.eye(9 if square else 5), atol=1e-5)
     np.testing.assert_allclose(rotation @ triangle, matrix[:, order], atol=1e-5)

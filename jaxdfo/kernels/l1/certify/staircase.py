@@ -30,9 +30,10 @@ CHECKED_TOGETHER = 8
 class Axes(NamedTuple):
     """The grid, which all trials share. Entries past the lengths are padding."""
 
-    samples: Array  # ascending
-    sample_counts: Array
-    sparsities: Array
+    samples: Any  # ascending
+    sparsity: Any  # ascending
+    sample_counts: Any
+    sparsities: Any
 
 
 class Bounds(NamedTuple):
@@ -40,7 +41,6 @@ class Bounds(NamedTuple):
 
     low: Any
     high: Any
-    steps: Any
 
 
 class _Attempt(NamedTuple):
@@ -68,7 +68,6 @@ class Walk(NamedTuple):
     leap: Array  # sample counts to pass over in looking for a first yes
     yes: Claims
     no: Claims
-    steps: Array
     done: Array
 
 
@@ -76,6 +75,7 @@ class Walk(NamedTuple):
 class Staircase:
     """The walk, as a solver for the batch driver. Its one shared matrix is the `Axes`."""
 
+    rows: int
     explicit: bool  # keep K as a matrix; otherwise bisect, since any cell is as near as any other
     rough: bool  # search in float32, and then confirm in float64
     burst: int | None  # ADMM steps in one `advance`, after one move; None for a whole verdict
@@ -92,13 +92,13 @@ class Staircase:
         position = zero, low, axes.sample_counts, self._first_leap(axes, zero, low)
         attempt = _Attempt(zeros, zeros, zeros, zero, false, false)
         done = low == axes.sample_counts
-        return Walk(operator, nesting, projector, attempt, *position, none, none, zero, done)
+        return Walk(operator, nesting, projector, attempt, *position, none, none, done)
 
     def advance(self, axes: Any, walk: Walk) -> Walk:
         operator, nesting = walk.operator, walk.nesting
         index = jnp.minimum(walk.low + walk.leap, (walk.low + walk.high) // 2)
         cell = axes.samples[index], nesting.counts[walk.column]
-        cap = iteration_cap(len(axes.samples), len(nesting.signs))
+        cap = iteration_cap(self.rows, len(nesting.signs))
         projector, attempt = walk.projector, walk.attempt
         if self.burst is None:
             projector = lax.while_loop(
@@ -139,7 +139,6 @@ class Staircase:
             leap=jnp.where(found, self._first_leap(axes, column, low), walk.leap),
             yes=walk.yes.record(attempt.yes, walk.column, index, attempt.w),
             no=walk.no.record(failed & attempt.no, walk.column, index, attempt.d),
-            steps=walk.steps + attempt.steps - walk.attempt.steps,
             done=(column == axes.sparsities) | (low == axes.sample_counts),
         )
 
@@ -150,7 +149,7 @@ class Staircase:
         low = jnp.where(proved_no(*known, walk.no, batch), walk.no.at + 1, 0)
         high = jnp.where(proved_yes(*known, walk.yes, batch), walk.yes.at, axes.sample_counts)
         low = jnp.maximum(low, _too_few(axes, nesting.counts[:, None]))
-        return Bounds(lax.cummax(low), lax.cummin(high, reverse=True), walk.steps)
+        return Bounds(lax.cummax(low), lax.cummin(high, reverse=True))
 
     def _first_leap(self, axes: Axes, column: Array, low: Array) -> Array:
         """The sample counts that are left, shared among the sparsities that are left."""

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdfo.kernels.l1.conditioning import Independent, equilibrate, rank_cutoff
-from jaxdfo.kernels.linalg import add_diagonal, inverse_cholesky, or_one, whitener
+from jaxdfo.kernels.linalg import add_diagonal, inverse_cholesky, or_one, rarely, whitener
 
 
 class Reduction(NamedTuple):
@@ -106,7 +106,7 @@ def _remove_free(matrix: Array, weights: Array | None, free: int) -> tuple[Array
 
     if weights is None:
         return remove(matrix[:, q - free :], free)
-    return lax.cond(
+    return rarely(
         jnp.any(weights == 0),
         lambda: remove(matrix * (jnp.pad(weights, (0, free)) == 0), q),
         lambda: remove(matrix[:, q - free :], q),
@@ -130,7 +130,7 @@ def _grade(transform: Array, matrix: Array, gram: Array, removed: Array) -> tupl
 
     if matrix.size == 0:
         return transform, matrix, gram
-    return lax.cond(accurate, lambda: (transform, matrix, gram), by_pivoting)
+    return rarely(~accurate, by_pivoting, lambda: (transform, matrix, gram))
 
 
 def _whiten(matrix: Array, gram: Array) -> tuple[Array, Array]:
@@ -151,4 +151,4 @@ def _whiten(matrix: Array, gram: Array) -> tuple[Array, Array]:
 
     # The Gram matrix squares the condition number, so it serves only while that leaves digits.
     accurate = jnp.sum(whiten**2) < float(jnp.finfo(matrix.dtype).eps) ** -0.6
-    return lax.cond(accurate, lambda: (whiten, empty), by_pivoting)
+    return rarely(~accurate, by_pivoting, lambda: (whiten, empty))

@@ -27,7 +27,7 @@ from jaxdfo.kernels.l1.solve.problem import (
 )
 from jaxdfo.kernels.l1.solve.program import Form, Point, ReducedProgram, peak
 from jaxdfo.kernels.l1.solve.reduction import Reduction, reduce
-from jaxdfo.kernels.linalg import select
+from jaxdfo.kernels.linalg import rarely, select
 
 # ADMM's support is seldom right once it fills more than this share of the rows.
 _SPARSE = 0.85
@@ -173,7 +173,8 @@ class L1Solver:
             polished = Candidate(*polish(program, turn.guess, tol), jnp.array(True))
             return select(polished.error <= jnp.maximum(best.error, tol), polished, best)
 
-        best = lax.cond(turn.clear | spent | (error <= tol), finish_exactly, lambda: best)
+        worth_it = ~state.done & (turn.clear | spent | (error <= tol))
+        best = rarely(worth_it, finish_exactly, lambda: best)
         # A ball's infeasibility is known from the start, but a box's only shows in the dual.
         separated = self.form.carried and program.separates(path.point.y)
         return state._replace(
@@ -222,15 +223,22 @@ class L1Solver:
             return by_interior_point(program, state.path)
         steps = jnp.where(jnp.any(state.start.y != 0), _WARM_ADMM_STEPS, _ADMM_STEPS)
         steps = jnp.minimum(steps, (state.problem.max_iterations + 1) // 2)
-        return lax.cond(
-            state.phase == _INTERIOR,
-            lambda: by_interior_point(program, state.path),
+        return rarely(
+            (state.phase != _INTERIOR) & ~state.done,
             lambda: by_admm(program, state.start, steps * (state.phase == _ADMM)),
+            lambda: by_interior_point(program, state.path),
         )
 
     def _valid(self, reduction: Reduction, problem: L1Problem) -> Array:
         in_range = self.form.accepts(problem.level)
         return in_range & reduction.finite & jnp.isfinite(problem.b).all()
+
+
+def plain_problem(A: Array, b: Array, level: Any, tol: Any = None) -> L1Problem:
+    """With no start, and the default limits."""
+    tol = jnp.asarray(default_tolerance(A.dtype) if tol is None else tol, A.dtype)
+    start = jnp.zeros_like(A[0]), jnp.zeros_like(b)
+    return L1Problem(b, jnp.asarray(level, A.dtype), start, tol, tol, jnp.int32(MAX_ITERATIONS))
 
 
 def solve_l1(
@@ -249,9 +257,6 @@ def solve_l1(
     """
     solver = L1Solver(form or Exact(), free, admm)
     reduction = solver.prepare((A, None))
-    tol = jnp.asarray(default_tolerance(A.dtype) if tol is None else tol, A.dtype)
-    start = jnp.zeros_like(A[0]), jnp.zeros_like(b)
-    problem = L1Problem(b, jnp.asarray(level, A.dtype), start, tol, tol, jnp.int32(MAX_ITERATIONS))
-    state = solver.init(reduction, problem)
+    state = solver.init(reduction, plain_problem(A, b, level, tol))
     state = lax.while_loop(lambda s: ~s.done, lambda s: solver.advance(reduction, s), state)
     return solver.finish(reduction, state)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdfo.kernels.linalg import inverse_cholesky, or_one, select
+from jaxdfo.kernels.linalg import inverse_cholesky, or_one, select, thin_qr
 from jaxdfo.kernels.optimizer.auto import prior
 from jaxdfo.kernels.optimizer.auto.archive import Archive, quantile
 from jaxdfo.kernels.optimizer.auto.prior import Evidence, Monomials, Weights
@@ -123,7 +123,7 @@ def fit(
     steepest = jnp.max(jnp.abs(values) / or_one(jnp.linalg.norm(points, axis=1)))
     loose = jnp.eye(n, n + 1, 1, dtype=values.dtype) / (tuning.free_slope * or_one(steepest))
     affine = whitener @ jnp.column_stack([jnp.ones_like(values), points])
-    basis, triangle = jnp.linalg.qr(jnp.concatenate([affine, loose]))
+    basis, triangle = thin_qr(jnp.concatenate([affine, loose]))
     basis, identity = basis[:count], jnp.eye(n + 1, dtype=values.dtype)
     root = lax.linalg.triangular_solve(triangle, identity, left_side=True)
     whitened = whitener @ values

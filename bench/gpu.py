@@ -1,0 +1,187 @@
+"""This machine's GPU against its CPU: python -m bench.gpu [--json] [NAME …]
+
+Each workload runs on both, and must give the same results. Without a GPU, the CPU runs an H100's
+plan, scaled down. That shows how the plan spends its work, and nothing of a GPU's speed.
+"""
+
+import argparse
+import contextlib
+import json
+import os
+import sys
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+from unittest import mock
+
+import jax
+import numpy as np
+
+import jaxdfo
+from bench.common import hardware, markdown_table
+from jaxdfo.runtime import batch, devices, machine, workers
+
+SCALE = 1 / 128
+
+
+class Workload(NamedTuple):
+    name: str
+    run: Callable[[int], Any]  # of the size; the result must not depend on the device
+    items: int  # trials or solves for each unit of the size
+    size: int  # on the CPU, and for the comparison
+    gpu_size: int  # for the GPU's speed
+
+
+def study(n: int, samples: Any, sparsity: Any, **options: Any) -> Callable[[int], Any]:
+    def run(trials: int) -> Any:
+        found = jaxdfo.sweep(n, samples, sparsity, trials, progress=False, **options)
+        return found.thresholds if found.nested else found.successes
+
+    return run
+
+
+def solves(shared: bool, most: int) -> Callable[[int], Any]:
+    """110 × 231, with 15 nonzeros. Larger batches repeat the problems."""
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(1 if shared else most, 110, 231))
+    x = rng.normal(size=(most, 231)) * (rng.random((most, 231)).argsort(axis=1) < 15)
+    b = (A @ x[..., None])[..., 0]
+
+    def run(repeats: int) -> Any:
+        found = jaxdfo.recover(A, np.broadcast_to(b, (repeats, *b.shape)))
+        return np.where(found.success, found.objective, np.nan)
+
+    return run
+
+
+def workloads() -> list[Workload]:
+    grid, wide = (range(65, 141, 15), [10, 20, 30]), ([170, 190, 210, 230], [25, 30])
+    return [
+        Workload("sweep, n = 20", study(20, *grid), 18, 600, 100_000),
+        Workload("sweep, n = 50", study(50, *wide), 8, 100, 10_000),
+        Workload(
+            "nested, n = 20",
+            study(20, range(40, 211, 5), range(10, 81, 10), nested=True),
+            1,
+            128,
+            16_384,
+        ),
+        Workload(
+            "nested, n = 50", study(50, range(80, 281, 20), [10, 20, 30], nested=True), 1, 48, 2048
+        ),
+        Workload("noisy, n = 20", study(20, [110], [15], noise=1e-3), 1, 200, 8192),
+        Workload("recover, one A", solves(True, 2000), 2000, 1, 50),
+        Workload("recover, many A", solves(False, 64), 64, 1, 32),
+    ]
+
+
+class Counts:
+    """Of the calls of the batch driver. Appending to a list is safe on any thread."""
+
+    def __init__(self) -> None:
+        self.uploaded: list[int] = []
+        self.steps: list[Any] = []
+        self.host_seconds: list[float] = []
+
+
+@contextlib.contextmanager
+def counted() -> Iterator[Counts]:
+    """The host's time is its threads' processor time outside compiled code."""
+    counts, solve_chunk, as_worker = Counts(), batch.solve_chunk, workers.as_worker
+
+    @contextlib.contextmanager
+    def clocked(sign: int) -> Iterator[None]:
+        start = time.thread_time()
+        yield
+        counts.host_seconds.append(sign * (time.thread_time() - start))
+
+    def watched_chunk(solver: Any, plan: Any, *data: Any) -> Any:
+        from_host = (leaf for leaf in jax.tree.leaves(data) if not isinstance(leaf, jax.Array))
+        counts.uploaded.append(sum(np.asarray(leaf).nbytes for leaf in from_host))
+        with clocked(-1):
+            results, usage = jax.block_until_ready(solve_chunk(solver, plan, *data))
+        counts.steps.append(jax.device_get(usage))
+        return results, usage
+
+    @contextlib.contextmanager
+    def watched_worker() -> Iterator[None]:
+        with clocked(1), as_worker():
+            yield
+
+    with (
+        mock.patch.object(batch, "solve_chunk", watched_chunk),
+        mock.patch.object(workers, "as_worker", watched_worker),
+        clocked(1),
+    ):
+        yield counts
+
+
+def measure(work: Workload, size: int) -> tuple[dict[str, float], Any]:
+    """After a run that compiles."""
+    work.run(size)
+    with counted() as counts:
+        start = time.perf_counter()
+        result = work.run(size)
+        seconds = time.perf_counter() - start
+    useful, total = np.sum(counts.steps, axis=0, dtype=float)
+    items, host = size * work.items, sum(counts.host_seconds)
+    figures = {
+        "per_second": items / seconds,
+        "useful_share": useful / total if total else 1.0,  # where all go in step, none waits
+        "host_share": host / seconds,
+        "host_microseconds_per_trial": 1e6 * host / items,
+        "uploaded_bytes_per_trial": sum(counts.uploaded) / items,
+    }
+    return figures, result
+
+
+def compare(work: Workload, has_gpu: bool) -> dict[str, Any]:
+    with jax.default_device(devices.host()):
+        on_cpu, expected = measure(work, work.size)
+    if has_gpu:
+        figures, found = measure(work, work.gpu_size)[0], work.run(work.size)
+    else:
+        with devices.planned_as(devices.H100.scaled(SCALE)):
+            figures, found = measure(work, work.size)
+    agrees = bool(np.allclose(found, expected, rtol=1e-7, atol=0))
+    return {"name": work.name, **figures, "cpu_per_second": on_cpu["per_second"], "agrees": agrees}
+
+
+def table(found: list[dict[str, Any]]) -> str:
+    columns = {
+        "name": ("Workload", ""),
+        "per_second": ("Per second", ",.0f"),
+        "cpu_per_second": ("On the CPU's plan", ",.0f"),
+        "useful_share": ("Useful lane-steps", ".0%"),
+        "host_microseconds_per_trial": ("Host, µs each", ",.1f"),
+        "uploaded_bytes_per_trial": ("Uploaded, bytes each", ",.1f"),
+        "agrees": ("Agrees", ""),
+    }
+    rows = [[format(row[key], style) for key, (_, style) in columns.items()] for row in found]
+    return markdown_table([[title for title, _ in columns.values()], *rows])
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(usage=__doc__)
+    parser.add_argument("--json", action="store_true", help="print JSON, for programs")
+    parser.add_argument("names", nargs="*", metavar="NAME", help="only workloads that start so")
+    # On a CPU, batched LAPACK calls wait for other threads of JAX's pool. With few they deadlock.
+    os.environ.setdefault("PJRT_NPROC", str(max(machine.cores(), 8)))
+    arguments, has_gpu = parser.parse_args(), devices.facts().is_wide
+    chosen = [work for work in workloads() if work.name.startswith((*arguments.names,) or "")]
+    if not chosen:
+        parser.error(f"no workload starts with {' or '.join(arguments.names)}")
+    found = [compare(work, has_gpu) for work in chosen]
+    plan = "this GPU's" if has_gpu else f"an H100's, at 1/{1 / SCALE:.0f} of its size, on the CPU"
+    if arguments.json:
+        print(
+            json.dumps({"hardware": hardware(), "gpu": has_gpu, "plan": plan, "workloads": found})
+        )
+    else:
+        print(f"{hardware()}\nThe plan is {plan}.\n\n{table(found)}")
+    if differing := [row["name"] for row in found if not row["agrees"]]:
+        sys.exit(f"The results differ from the CPU's: {'; '.join(differing)}.")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,111 @@
+"""The threads that spread work over this machine's cores and devices."""
+
+import collections
+import contextlib
+import functools
+import itertools
+import threading
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+import threadpoolctl
+
+from jaxdfo.runtime import devices, machine
+from jaxdfo.runtime.precision import float64
+
+Task = TypeVar("Task")
+Outcome = TypeVar("Outcome")
+
+# Tasks in flight per worker: enough to ride out one slow task, and memory stays flat.
+_LOOKAHEAD = 4
+# One thread does the host's part of a task while the other keeps the GPU busy.
+PER_WIDE_DEVICE = 2
+
+_thread = threading.local()
+_blas_lock = threading.Lock()
+_blas_users: list[Any] = []  # the one limit, once for each
+
+
+@contextlib.contextmanager
+def as_worker() -> Iterator[None]:
+    """Compute in float64, and keep any batch on this thread: the other cores have work already."""
+    _thread.busy = True
+    try:
+        with float64(), one_blas_thread():
+            yield
+    finally:
+        _thread.busy = False
+
+
+def worker_count(bytes_each: float = 0) -> int:
+    """Two per GPU or, on a CPU, one per core, as far as memory allows."""
+    if getattr(_thread, "busy", False):
+        return 1
+    count = len(devices.local())
+    if devices.facts().is_wide:
+        return PER_WIDE_DEVICE * count
+    affordable = machine.host_memory() // bytes_each if bytes_each > 2**24 else 10**6
+    return max(1, int(min(max(count, machine.cores()), affordable)))
+
+
+def in_order(
+    submit: Callable[[Task], Future], tasks: Iterable[Task], workers: Callable[[], int]
+) -> Generator[Any, None, None]:
+    """The tasks' results in order, with only a few tasks submitted ahead."""
+    pending: collections.deque[Future] = collections.deque()
+    try:
+        for task in tasks:
+            pending.append(submit(task))
+            if len(pending) >= _LOOKAHEAD * workers():
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+def on_devices(
+    function: Callable[[Task], Outcome], tasks: Iterable[Task], workers: int
+) -> Generator[Outcome, None, None]:
+    """`map` on threads that each compute in float64, on a local device of their own."""
+    if getattr(_thread, "busy", False):
+        yield from map(function, tasks)
+        return
+    turns = itertools.cycle(devices.local())
+
+    def claim_device() -> None:
+        _thread.device = next(turns)
+
+    def run(task: Task) -> Outcome:
+        with as_worker(), jax.default_device(_thread.device):
+            return function(task)
+
+    with one_blas_thread(), ThreadPoolExecutor(workers, "jaxdfo", claim_device) as pool:
+        yield from in_order(lambda task: pool.submit(run, task), tasks, lambda: workers)
+
+
+@functools.cache
+def _blas_libraries() -> threadpoolctl.ThreadpoolController:
+    import scipy.linalg  # noqa: F401  JAX borrows SciPy's LAPACK, which must be loaded by now.
+
+    return threadpoolctl.ThreadpoolController()
+
+
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Threaded BLAS is slower on matrices this small, and can deadlock under several JAX threads.
+
+    The limit is process-wide, so the first caller sets it and the last one lifts it.
+    """
+    with _blas_lock:
+        _blas_users.extend(_blas_users[:1] or [_blas_libraries().limit(limits=1, user_api="blas")])
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            limit = _blas_users.pop()
+            if not _blas_users:
+                limit.restore_original_limits()
