@@ -7,10 +7,12 @@ plan, scaled down. That shows how the plan spends its work, and nothing of a GPU
 import argparse
 import contextlib
 import json
+import multiprocessing
 import os
 import sys
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -55,21 +57,22 @@ def solves(shared: bool, most: int) -> Callable[[int], Any]:
 
 
 def workloads() -> list[Workload]:
-    grid, wide = (range(65, 141, 15), [10, 20, 30]), ([170, 190, 210, 230], [25, 30])
+    """The first has the default grid, of 280 cells."""
+    wide = [170, 190, 210, 230], [25, 30]
     return [
-        Workload("sweep, n = 20", study(20, *grid), 18, 600, 100_000),
-        Workload("sweep, n = 50", study(50, *wide), 8, 100, 10_000),
+        Workload("sweep, n = 20", study(20, None, None), 280, 50, 10_000),
+        Workload("sweep, n = 50", study(50, *wide), 8, 64, 10_000),
         Workload(
             "nested, n = 20",
             study(20, range(40, 211, 5), range(10, 81, 10), nested=True),
             1,
-            128,
+            96,
             16_384,
         ),
         Workload(
             "nested, n = 50", study(50, range(80, 281, 20), [10, 20, 30], nested=True), 1, 48, 2048
         ),
-        Workload("noisy, n = 20", study(20, [110], [15], noise=1e-3), 1, 200, 8192),
+        Workload("noisy, n = 20", study(20, [110], [15], noise=1e-3), 1, 128, 8192),
         Workload("recover, one A", solves(True, 2000), 2000, 1, 50),
         Workload("recover, many A", solves(False, 64), 64, 1, 32),
     ]
@@ -135,16 +138,38 @@ def measure(work: Workload, size: int) -> tuple[dict[str, float], Any]:
     return figures, result
 
 
-def compare(work: Workload, has_gpu: bool) -> dict[str, Any]:
+def on_the_gpu(work: Workload) -> tuple[dict[str, float], Any]:
+    size, (figures, found) = work.size, measure(work, work.size)
+    while size < work.gpu_size and size * work.items / figures["per_second"] < ENOUGH_SECONDS:
+        figures, _ = measure(work, size := min(4 * size, work.gpu_size))
+    return figures, found
+
+
+def as_if_on_an_h100(name: str) -> tuple[dict[str, float], Any]:
+    [work] = (work for work in workloads() if work.name == name)
+    with devices.planned_as(devices.H100.scaled(SCALE)):
+        return measure(work, work.size)
+
+
+def compare(chosen: list[Workload], has_gpu: bool) -> Iterator[dict[str, Any]]:
     with jax.default_device(devices.host()):
-        on_cpu, expected = measure(work, work.size)
+        on_cpu = [measure(work, work.size) for work in chosen]
     if has_gpu:
-        figures, found = measure(work, work.gpu_size)[0], work.run(work.size)
+        wide = list(map(on_the_gpu, chosen))
     else:
-        with devices.planned_as(devices.H100.scaled(SCALE)):
-            figures, found = measure(work, work.size)
-    agrees = bool(np.allclose(found, expected, rtol=1e-7, atol=0))
-    return {"name": work.name, **figures, "cpu_per_second": on_cpu["per_second"], "agrees": agrees}
+        # On a CPU, a batched LAPACK call waits for other threads of JAX's pool, and two can
+        # deadlock. A larger pool prevents that but is slower, so only this half gets one.
+        os.environ["PJRT_NPROC"] = str(max(machine.cores(), 8))
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            wide = list(pool.map(as_if_on_an_h100, [work.name for work in chosen]))
+    for work, (figures, found), (plain, expected) in zip(chosen, wide, on_cpu, strict=True):
+        agrees = bool(np.allclose(found, expected, rtol=1e-7, atol=0))
+        yield {
+            "name": work.name,
+            **figures,
+            "cpu_per_second": plain["per_second"],
+            "agrees": agrees,
+        }
 
 
 def table(found: list[dict[str, Any]]) -> str:
@@ -165,13 +190,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(usage=__doc__)
     parser.add_argument("--json", action="store_true", help="print JSON, for programs")
     parser.add_argument("names", nargs="*", metavar="NAME", help="only workloads that start so")
-    # On a CPU, batched LAPACK calls wait for other threads of JAX's pool. With few they deadlock.
-    os.environ.setdefault("PJRT_NPROC", str(max(machine.cores(), 8)))
     arguments, has_gpu = parser.parse_args(), devices.facts().is_wide
     chosen = [work for work in workloads() if work.name.startswith((*arguments.names,) or "")]
     if not chosen:
         parser.error(f"no workload starts with {' or '.join(arguments.names)}")
-    found = [compare(work, has_gpu) for work in chosen]
+    found = list(compare(chosen, has_gpu))
     plan = "this GPU's" if has_gpu else f"an H100's, at 1/{1 / SCALE:.0f} of its size, on the CPU"
     if arguments.json:
         print(

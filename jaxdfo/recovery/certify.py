@@ -21,7 +21,7 @@ from jaxdfo.runtime.display import describe
 from jaxdfo.runtime.precision import Precision, real_array
 
 # Its steps are brief, and a few problems take a hundred times as many as most.
-SEARCH_PACE = Pace(stride=4, narrows=True)
+SEARCH_PACE = Pace(stride=2, narrows=True)
 
 _MESSAGES = (
     "Undecided: the data holds NaN or infinity, or is too close to a tie for this precision.",

@@ -46,13 +46,12 @@ def plan(input_bytes: int, working_bytes: int, pace: Pace, count: float = math.i
             1, min(max(_CPU_CHUNK_BYTES // input_bytes, 1), _CPU_CHUNK_PER_WAVE * pace.waves)
         )
     each = working_bytes + pace.waves * input_bytes
-    limits = (
-        # Where float64 is slow, far fewer lanes keep the arithmetic units full.
-        facts.lanes * (max(2 * facts.float64_speed, 1 / 8) if pace.float64 else 1),
-        _MEMORY_SHARE * devices.memory() / each,
-        _MEMORY_SHARE * machine.host_memory() / (pace.waves * input_bytes * len(devices.local())),
-    )
-    lanes = 2 ** int(math.log2(max(min(limits), 1)))
+    # Where float64 is slow, far fewer lanes keep the arithmetic units full.
+    most = facts.lanes * (max(2 * facts.float64_speed, 1 / 8) if pace.float64 else 1)
+    most = min(most, _MEMORY_SHARE * devices.memory() / each)
+    if (staged := pace.waves * input_bytes * len(devices.local())) * most > _CPU_CHUNK_BYTES:
+        most = min(most, _MEMORY_SHARE * machine.host_memory() / staged)
+    lanes = 2 ** int(math.log2(max(most, 1)))
     chunk = pace.waves * lanes
     if count < chunk:
         chunk = min(_BUCKET ** math.ceil(math.log(max(count, 1), _BUCKET) - 1e-9), chunk)

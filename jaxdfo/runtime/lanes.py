@@ -123,7 +123,8 @@ def _keep_lanes_full(pool: _Pool, plan: Plan, solver: tuple[Callable, ...], coun
         most = jnp.where(waiting, width - group, [*narrower, 0][0])
         lanes = _step_down_to(most, pool.lanes, advance, plan.stride)
         if narrower:
-            tail = functools.partial(_run_out, narrower, advance, plan.stride)
+            # A narrow step is brief, so there a look costs more, and an idle lane less.
+            tail = functools.partial(_run_out, narrower, advance, 2 * plan.stride)
             lanes = lax.cond(waiting | lanes.states.done.all(), lambda same: same, tail, lanes)
 
         wanted = lanes.states.done & (waiting | (pool.owner >= 0))

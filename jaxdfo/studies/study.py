@@ -1,6 +1,5 @@
 """The result of a sweep."""
 
-import functools
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -55,6 +54,7 @@ class Study:
         self._layers = [(layer.grid, layer.trials, layer.successes) for layer in layers]
         whole = fullest(layers, Grid.of(samples, sparsity))
         self._stored = whole and (whole.rows(), whole.grid)
+        self._thresholds: np.ndarray | None = None  # made when it is first asked for
 
     @classmethod
     def load(cls, folder: str | os.PathLike) -> "Study":
@@ -66,7 +66,7 @@ class Study:
         grid = Grid.of(*zip(*record.tallies, strict=True))
         return cls(record.experiment, grid.samples, grid.sparsity, record.tallies, record.layers)
 
-    @functools.cached_property
+    @property
     def thresholds(self) -> np.ndarray:
         """Each nested trial's own sample count, indexed [trial, sparsity index].
 
@@ -75,9 +75,11 @@ class Study:
         """
         if not self._stored:
             raise AttributeError("only a nested study has thresholds: pass nested=True to sweep")
-        grid = Grid.of(self.samples.tolist(), self.sparsity.tolist())
-        rows = coarsened(*self._stored, grid)[:, np.searchsorted(grid.sparsity, self.sparsity)]
-        return np.where(rows == 0, np.inf, rows)
+        if self._thresholds is None:
+            grid = Grid.of(self.samples.tolist(), self.sparsity.tolist())
+            rows = coarsened(*self._stored, grid)[:, np.searchsorted(grid.sparsity, self.sparsity)]
+            self._thresholds = np.where(rows == 0, np.inf, rows)
+        return self._thresholds
 
     @property
     def rate(self) -> np.ndarray:

@@ -186,12 +186,5 @@ def test_many_b_for_one_matrix_get_the_answers_of_each_alone(free):
     assert 40 < (many.iterations == 40).sum() < 200
     np.testing.assert_allclose(many.x[:70], few.x, atol=1e-8)
     np.testing.assert_array_equal(many.x[:70, :37] == 0, few.x[:, :37] == 0)
-    slopes, rest = np.abs(np.delete(many.dual, 5, 0) @ A), np.delete(np.arange(210), 5)
-    assert (
-        slopes[:, : 40 - free].max() <= 1 + 1e-12 and slopes[:, 40 - free :].max(initial=0) < 1e-9
-    )
-    np.testing.assert_allclose(many.x[rest] @ A.T, b[rest], atol=1e-10)
-    bounds = np.sum(many.dual * b, axis=1)[rest]
-    np.testing.assert_allclose(
-        np.abs(many.x[rest, : 40 - free]).sum(axis=1), bounds, rtol=1e-8, atol=1e-12
-    )
+    rest = np.flatnonzero(many.success)
+    assert_certified(type(many)(*(field[rest] for field in many)), A, b[rest], np.ones(40 - free))

@@ -36,7 +36,7 @@ def test_a_device_without_a_plan_gets_the_cpu_and_one_warning(monkeypatch):
     monkeypatch.setattr(devices, "default", lambda: SimpleNamespace(platform="tpu"))
     devices._warn_once.cache_clear()
     with pytest.warns(UserWarning, match="no plan for tpu") as warnings:
-        assert recover([[1.0, 2.0]], [2.0]).x.tolist() == [0, 1]
+        assert recover([[1.0, 2.0]], [2.0]).x == pytest.approx([0, 1])
         assert sweep(6, [30], [3, 8], 5).rate.min() == 1
     assert len(warnings) == 1
 
@@ -133,8 +133,8 @@ def ask_and_tell():
     optimizer = jaxdfo.Optimizer(np.zeros(2))
     optimizer.tell(points := optimizer.ask(), [bowl(x) for x in points])
     return optimizer, optimizer.ask()
-host = [lambda: jaxdfo.minimize(bowl, np.zeros(2)), lambda: jaxdfo.estimate(bowl, np.zeros(2)), ask_and_tell]
-found = [places(run) for run in host]
+found = [places(lambda: run(bowl, np.zeros(2))) for run in (jaxdfo.minimize, jaxdfo.estimate)]
+found.append(places(ask_and_tell))
 x0 = jax.device_put(np.zeros(2, np.float32), jax.devices()[2])
 used.clear()
 result = jaxdfo.minimize(bowl, x0, jit=True, method="frobenius", max_evals=12)

@@ -59,7 +59,8 @@ def _verdicts(block: Block) -> tuple[np.ndarray, ...]:
     left = np.flatnonzero(~decided)
     expected = len(left) * block.run_length / len(decided)
     is_new = (block.precision, block.shape) != ("float64", block.retry_shape)
-    if is_new and planning.worth_retrying(experiment, expected, max(samples)):
+    many = len(left) > 2 + len(decided) // 50
+    if is_new and (many or planning.worth_retrying(experiment, expected, max(samples))):
         retried = _search(experiment, block.retry_shape, "float64", alone(left), pooled=True)
         recovered[left], decided[left] = retried
     stragglers = ~decided

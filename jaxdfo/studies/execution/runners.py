@@ -23,7 +23,7 @@ class Runner:
     """Runs blocks on this machine."""
 
     # A block is long enough to hide its overhead, and short enough for a smooth progress bar.
-    block_seconds = 0.15
+    block_seconds = 0.3
 
     def ask(self, function: Callable, *arguments: Any) -> Any:
         """Call a function where the blocks will run."""

@@ -18,7 +18,7 @@ from jaxdfo.studies.execution.solvers import DrawnStaircase
 # For each move on a GPU, a lane takes this many ADMM steps if the grid has every cell, and fewer
 # in proportion if it is coarse. More wastes steps on a cell that is decided; fewer wastes moves.
 _BURST = 8
-_RUNS_PER_CALL, _SAMPLES_STEP = 8, 64
+_RUNS_PER_CALL, _SAMPLES_STEP = 4, 32
 
 
 class NestedBlock(NamedTuple):

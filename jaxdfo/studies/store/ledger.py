@@ -18,7 +18,7 @@ _SAVE_SECONDS = 1.0
 _SAVE_SHARE = 0.02
 
 
-class _Pace:
+class _Due:
     """When a file is next due."""
 
     def __init__(self) -> None:
@@ -39,7 +39,7 @@ class Ledger:
         self.experiment, self.request, self.tallies, self._layers = record
         self._folder = folder
         self._open: Layer | None = None  # the layer that is being added to
-        self._record_pace, self._table_pace = _Pace(), _Pace()
+        self._record_due, self._table_due = _Due(), _Due()
 
     def add(self, cell: Cell, tally: Tally) -> None:
         self.tallies[cell] = self.tallies.get(cell, Tally()).plus(tally)
@@ -86,8 +86,8 @@ class Ledger:
         def write_table() -> None:
             formats.write_table(folder, self.experiment, self.record().tallies)
 
-        if self._record_pace.run(write_record, if_due):
-            self._table_pace.run(write_table, if_due)
+        if self._record_due.run(write_record, if_due):
+            self._table_due.run(write_table, if_due)
 
     def _useful_layers(self) -> tuple[Layer, ...]:
         """Without those that another makes needless, or that are empty while another is not."""
