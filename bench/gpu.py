@@ -24,6 +24,8 @@ from bench.common import hardware, markdown_table
 from jaxdfo.runtime import batch, devices, machine, workers
 
 SCALE = 1 / 128
+# A GPU gets ever larger runs, until one takes this long.
+ENOUGH_SECONDS = 1.5
 
 
 class Workload(NamedTuple):
@@ -31,7 +33,7 @@ class Workload(NamedTuple):
     run: Callable[[int], Any]  # of the size; the result must not depend on the device
     items: int  # trials or solves for each unit of the size
     size: int  # on the CPU, and for the comparison
-    gpu_size: int  # for the GPU's speed
+    gpu_size: int  # the most that a GPU is given
 
 
 def study(n: int, samples: Any, sparsity: Any, **options: Any) -> Callable[[int], Any]:
@@ -60,7 +62,7 @@ def workloads() -> list[Workload]:
     """The first has the default grid, of 280 cells."""
     wide = [170, 190, 210, 230], [25, 30]
     return [
-        Workload("sweep, n = 20", study(20, None, None), 280, 50, 10_000),
+        Workload("sweep, n = 20", study(20, None, None), 280, 40, 10_000),
         Workload("sweep, n = 50", study(50, *wide), 8, 64, 10_000),
         Workload(
             "nested, n = 20",

@@ -36,10 +36,14 @@ def problems(count, p, q):
     return A, np.einsum("kpq,kq->kp", A, x)
 
 large, small = problems(256, 110, 231), problems(200, 20, 40)
+rng = np.random.default_rng(1)
+sparse = rng.normal(size=(2000, 231)) * (rng.random((2000, 231)).argsort(axis=1) < 15)
+one = large[0][0], sparse @ large[0][0].T
 fit = lambda x: np.sum(np.sqrt(1 + (large[0][0, :, :20] @ x - large[1][0]) ** 2) ** 3) + rosen(x)
 JOBS = {
     "A sweep, n = 20": lambda: sweep(20, trials=10),
     "256 exact solves, 110 × 231": lambda: recover(*large),
+    "2,000 b with 15 nonzeros, for one such A": lambda: recover(*one),
     "256 solves in a ball": lambda: recover(*large, max_residual=0.1),
     "200 solves one by one, 20 × 40": lambda: [recover(A, b) for A, b in zip(*small)],
     "200 evaluations of `minimize`, n = 20": lambda: minimize(fit, np.ones(20), max_evals=200),
@@ -48,7 +52,7 @@ JOBS = {
 TIMED = """
 def best(job):
     times = []
-    for _ in range(6):
+    for _ in range(5):
         start = time.perf_counter()
         job()
         times.append(time.perf_counter() - start)

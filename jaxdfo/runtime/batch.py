@@ -16,6 +16,8 @@ from jaxdfo.runtime.precision import is_traced
 # A CPU chunk is this many bytes of input at most: large enough to hide the cost of a call.
 _CPU_CHUNK_BYTES = 2**22
 _CPU_CHUNK_PER_WAVE = 32
+# A sieve pays for its padding too. This many fill its products, and leave work for every core.
+_CPU_SIEVE_CHUNK = 64
 # A call plans on this share of a GPU's memory, since it has a neighbour, and XLA makes copies.
 _MEMORY_SHARE = 1 / (4 * workers.PER_WIDE_DEVICE)
 # On a GPU a small batch is padded to a power of this. Lower wastes less, and compiles more often.
@@ -181,6 +183,8 @@ def solve_batch(
         if sieve is None:
             results = _solve_on_host(solver, sizes, shared, inputs, numbers, working_bytes)
         else:
+            if sizes.lanes == 1:
+                sizes = sizes._replace(chunk=min(sizes.chunk, _CPU_SIEVE_CHUNK))
             results, solved = _solve_on_host(sieve, sizes, shared, inputs, numbers, working_bytes)
             if (left := np.flatnonzero(~solved)).size:
                 sizes = plan(each, working_bytes, pace, len(left))
