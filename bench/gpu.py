@@ -105,7 +105,7 @@ def counted() -> Iterator[Counts]:
         counts.uploaded.append(sum(np.asarray(leaf).nbytes for leaf in from_host))
         with clocked(-1):
             results, usage = jax.block_until_ready(solve_chunk(solver, plan, *data))
-        counts.steps.append(jax.device_get(usage))
+        counts.steps.append(jax.device_get(usage or (0, 0)))
         return results, usage
 
     @contextlib.contextmanager

@@ -25,6 +25,16 @@ def test_a_sweep_counts_as_highs_does(trials):
     assert study.stragglers.sum() < 5
 
 
+@pytest.mark.parametrize("options", [{}, {"ensemble": "gaussian", "free_diagonal": True}], ids=str)
+def test_nested_thresholds_are_the_cpus(options):
+    study = jaxdfo.sweep(10, trials=50, nested=True, **options)
+    with jax.default_device(jax.devices("cpu")[0]):
+        assert (
+            jaxdfo.sweep(10, trials=50, nested=True, **options).thresholds == study.thresholds
+        ).all()
+    assert study.stragglers.sum() < 10
+
+
 def test_certificates_hold(trials):
     A, x, free = map(np.array, zip(*trials, strict=True))
     for a, v, *proof in zip(A, x, *jaxdfo.certify(A, x, free=free[0]), strict=True):
@@ -43,3 +53,10 @@ def test_recover_reaches_the_optimum(trials):
 def test_minimize_finds_the_minimum():
     result = jaxdfo.minimize(lambda x: ((x - 1) ** 2).sum() + (x[0] - x[1]) ** 4, np.zeros(4))
     np.testing.assert_allclose(result.x, 1, atol=1e-4)
+
+
+def test_a_run_from_python_allocates_nothing_on_the_gpu():
+    before = jax.devices()[0].memory_stats()["num_allocs"]
+    jaxdfo.minimize(lambda x: x @ x, np.ones(3))
+    jaxdfo.estimate(lambda x: x @ x, np.ones(3))
+    assert jax.devices()[0].memory_stats()["num_allocs"] == before

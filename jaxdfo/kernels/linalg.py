@@ -163,3 +163,11 @@ def thin_qr(matrix: Array) -> tuple[Array, Array]:
     return lax.platform_dependent(
         cpu=by_library, default=lambda: householder_qr(matrix, square=False, pivoting=False)[:2]
     )
+
+
+def once(always: Array, compute: Callable[[], T]) -> T:
+    """`compute()`, which XLA would otherwise repeat inside each loop that uses its result.
+
+    `always` is true, in a way that the compiler cannot see. On a CPU only a branch stops fusion.
+    """
+    return lax.cond(always, compute, lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(compute)))

@@ -209,7 +209,8 @@ def _solve(solver: L1Solver, precision: Precision, data: tuple, options: Options
     narrow = any(part.dtype in (np.float32, np.float16, jnp.bfloat16) for part in (A, b))
     data_rounding = _DATA_ROUNDINGS * np.finfo(np.float32).eps if narrow else 0.0
     ranks = jax.tree.map(lambda own, a: a is None or np.ndim(a) == own, _OWN_AXES, (data, options))
-    padding = Padding.of(A, solver.free, not precision.traced and all(jax.tree.leaves(ranks)))
+    single = all(jax.tree.leaves(ranks))
+    padding = Padding.of(A, solver.free, single and not precision.traced)
     with precision.scope():
 
         def batched(name: str, value: Any, axes: str = "", fill: float = 0) -> Any:
@@ -231,22 +232,20 @@ def _solve(solver: L1Solver, precision: Precision, data: tuple, options: Options
         )
         matrix = batched("A", A, "pq"), batched("weights", weights, "q", 1)
         size = 8 * p * (8 * q + 12 * p)
-        shape = batch_shape(matrix), batch_shape(problem)
-        many = (
-            math.prod(shape[0]) == 1
-            and math.prod(shape[1]) >= _MANY
-            and solver.free < p < q <= _WIDEST
-        )
-        cold = not (precision.traced or solver.max_norm or np.any(options.start[1]))
-        sieve = (
-            SparseFirst(solver.form, solver.free)
-            if many and cold and solver.form == Exact()
-            else None
-        )
+        sieve = None if precision.traced or single else _sieve(solver, matrix, problem)
         found = solve_batch(
             solver, matrix, problem, working_bytes=size, traced=precision.traced, sieve=sieve
         )
     return Solution(*padding.remove(found.x, found.dual), *found[2:])
+
+
+def _sieve(solver: L1Solver, matrix: tuple, problem: Any) -> SparseFirst | None:
+    """For many exact problems with one wide matrix, and no warm start."""
+    p, q = matrix[0].own_shape
+    many = math.prod(batch_shape(matrix)) == 1 and math.prod(batch_shape(problem)) >= _MANY
+    plain = solver == L1Solver(Exact(), solver.free) and not problem.start[1].array.any()
+    suits = many and plain and solver.free < p < q <= _WIDEST
+    return SparseFirst(solver.form, solver.free) if suits else None
 
 
 # The rule is outside the float64 scope, so that tangents keep the caller's dtype.

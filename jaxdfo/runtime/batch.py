@@ -44,9 +44,8 @@ def plan(input_bytes: int, working_bytes: int, pace: Pace, count: float = math.i
     """
     facts, input_bytes = devices.facts(), max(input_bytes, 1)
     if not facts.is_wide:
-        return Plan(
-            1, min(max(_CPU_CHUNK_BYTES // input_bytes, 1), _CPU_CHUNK_PER_WAVE * pace.waves)
-        )
+        fitting = max(_CPU_CHUNK_BYTES // input_bytes, 1)
+        return Plan(1, min(fitting, _CPU_CHUNK_PER_WAVE * pace.waves))
     each = working_bytes + pace.waves * input_bytes
     # Where float64 is slow, far fewer lanes keep the arithmetic units full.
     most = facts.lanes * (max(2 * facts.float64_speed, 1 / 8) if pace.float64 else 1)
@@ -67,18 +66,17 @@ def solve_padded(
 
     A device that runs out of memory gets half as many at a time, from then on.
     """
-    if (solver, sizes) in _too_large:
+    if _too_large and (solver, sizes) in _too_large:
         return _solve_in_halves(solver, sizes, shared, inputs, count)
 
     def pad(leaf: np.ndarray) -> np.ndarray:
-        if count == sizes.chunk:
-            return leaf
         padded = np.zeros((sizes.chunk, *leaf.shape[1:]), leaf.dtype)
         padded[:count] = leaf
         return padded
 
     try:
-        results, _ = solve_chunk(solver, sizes, shared, *_each_array(pad, inputs), np.int32(count))
+        padded = inputs if count == sizes.chunk else _each_array(pad, inputs)
+        results, _ = solve_chunk(solver, sizes, shared, *padded, np.int32(count))
         return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], results)
     except jax.errors.JaxRuntimeError as error:
         if "RESOURCE_EXHAUSTED" not in str(error):

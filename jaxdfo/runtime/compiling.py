@@ -16,7 +16,7 @@ import jaxlib
 import numpy as np
 from jax.experimental import serialize_executable
 
-from jaxdfo.runtime import machine, store
+from jaxdfo.runtime import devices, machine, store
 from jaxdfo.runtime.precision import is_traced, kernel_rules
 
 _LEVEL = "xla_backend_optimization_level"
@@ -57,7 +57,7 @@ def compiled(
         leaves, tree = jax.tree.flatten(data)
         plain = calls_user or is_traced(leaves) or _FLAGS.jax_disable_jit
         plain = plain or not jax.sharding.get_abstract_mesh().empty
-        settings = _FLAGS.jax_enable_x64, _FLAGS.jax_default_device or jax.devices()[0]
+        settings = _FLAGS.jax_enable_x64, devices.default()
         kinds = ((a.shape, a.dtype) if type(a) is np.ndarray else jax.typeof(a) for a in leaves)
         key = fixed, tree, tuple(kinds), light, *settings
 
@@ -90,7 +90,6 @@ def _hold(key: tuple, build: Callable[[], Callable]) -> Callable:
 
 def _load_or_compile(bound: Any, data: tuple, key: tuple) -> Callable:
     code, (*_, light, _, device) = bound.func.__code__, key
-    device = jax.devices(device)[0] if isinstance(device, str) else device
     name = repr((bound.__module__, code.co_qualname, code.co_firstlineno, key, _builder(device)))
     # Our source says nothing of what another module's function or solver does.
     homes = {bound.__module__, *(type(value).__module__ for value in bound.args)}

@@ -63,14 +63,15 @@ def facts_of(device: Any) -> DeviceFacts:
     return DeviceFacts("gpu", memory, lanes, 0.5 if fast else 1 / 64)
 
 
+@functools.cache
+def _first(platform: str | None) -> Any:
+    return jax.local_devices(backend=platform)[0]
+
+
 def default() -> Any:
     """Where JAX would compute on this thread."""
     chosen = _FLAGS.jax_default_device
-    return (
-        jax.local_devices(backend=chosen)[0]
-        if chosen is None or isinstance(chosen, str)
-        else chosen
-    )
+    return _first(chosen) if chosen is None or isinstance(chosen, str) else chosen
 
 
 def current() -> Any:
@@ -97,7 +98,7 @@ def _warn_once(platform: str) -> None:
 def host() -> Any:
     """The CPU, unless JAX_PLATFORMS has left it out."""
     try:
-        return jax.local_devices(backend="cpu")[0]
+        return _first("cpu")
     except RuntimeError:
         return default()
 

@@ -23,7 +23,7 @@ _HALVINGS = 3
 
 
 class Solver(Protocol):
-    """A hashable iteration. Its state is a pytree with a boolean field `done`."""
+    """A hashable iteration. Its state is a NamedTuple with a boolean `done`."""
 
     def prepare(self, matrix: Any, /) -> Any:
         """The work that problems with the same matrix can share."""
@@ -59,15 +59,15 @@ class Usage(NamedTuple):
 @functools.partial(compiled, static=2)
 def solve_chunk(
     solver: Solver, plan: Plan, shared: Any, matrices: Any, problems: Any, count: Any
-) -> tuple[Any, Usage]:
+) -> tuple[Any, Usage | None]:
     """Solve the first `count` problems. The rest are padding: they cost nothing and give zeros.
 
     Either `shared` is one prepared matrix, or `matrices` has one entry per problem. A solver
     with `solve_together` takes the whole chunk in step, and also says which problems it solved.
     """
-    count, idle = jnp.asarray(count, jnp.int32), Usage(jnp.float32(0), jnp.float32(0))
+    count = jnp.asarray(count, jnp.int32)
     if hasattr(solver, "solve_together"):
-        return solver.solve_together(shared, problems, jnp.arange(plan.chunk) < count), idle
+        return solver.solve_together(shared, problems, jnp.arange(plan.chunk) < count), None
 
     def start(index: Array) -> tuple[Any, Any]:
         matrix, problem = _take((matrices, problems), index)
@@ -90,10 +90,10 @@ def solve_chunk(
     if plan.lanes == 1:
         solve = jax.jit(solve)  # so that it is traced once
         results = _zeros(solve, plan.chunk)
-        return lax.fori_loop(0, count, lambda i, done: _put(done, i, solve(i)), results), idle
+        return lax.fori_loop(0, count, lambda i, done: _put(done, i, solve(i)), results), None
     start, finish = jax.jit(start), jax.jit(finish)
     own, states = _zeros(start, plan.lanes)
-    lanes = _Lanes(own, states._replace(done=jnp.ones(plan.lanes, bool)), idle)
+    lanes = _Lanes(own, _ended(states, True), Usage(jnp.float32(0), jnp.float32(0)))
     results = _zeros(lambda index: finish(*start(index)), plan.chunk)
     pool = _Pool(lanes, jnp.full(plan.lanes, -1, jnp.int32), jnp.int32(0), results)
     pool = _keep_lanes_full(pool, plan, (start, jax.jit(advance), finish), count)
@@ -135,7 +135,7 @@ def _keep_lanes_full(pool: _Pool, plan: Plan, solver: tuple[Callable, ...], coun
 
         arriving = pool.issued + jnp.cumsum(served, dtype=jnp.int32) - 1
         own, states = _if(waiting, start, jnp.minimum(arriving, count - 1).clip(0))
-        states = states._replace(done=states.done | (arriving >= count))
+        states = _ended(states, arriving >= count)
         slots = jnp.where(served, slots, width)
         return _Pool(
             _Lanes(_put(lanes.own, slots, own), _put(lanes.states, slots, states), lanes.usage),
@@ -148,6 +148,11 @@ def _keep_lanes_full(pool: _Pool, plan: Plan, solver: tuple[Callable, ...], coun
         return (pool.issued < count) | (pool.owner >= 0).any()
 
     return lax.while_loop(work_remains, retire_and_refill, pool)
+
+
+def _ended(states: Any, which: Any) -> Any:
+    """A state whose `done` is no field is always done."""
+    return states._replace(done=states.done | which) if "done" in states._fields else states
 
 
 def _step_down_to(most: Any, lanes: _Lanes, advance: Callable, stride: int) -> _Lanes:
@@ -176,9 +181,8 @@ def _run_out(widths: list[int], advance: Callable, stride: int, lanes: _Lanes) -
         return lanes
     slots = jnp.argsort(lanes.states.done)[: widths[0]]
     few = _Lanes(_take(lanes.own, slots), _take(lanes.states, slots), lanes.usage)
-    few = _run_out(
-        widths[1:], advance, stride, _step_down_to([*widths, 0][1], few, advance, stride)
-    )
+    few = _step_down_to([*widths, 0][1], few, advance, stride)
+    few = _run_out(widths[1:], advance, stride, few)
     return _Lanes(lanes.own, _put(lanes.states, slots, few.states), few.usage)
 
 

@@ -37,7 +37,8 @@ def float64(*, on_host: bool = False) -> Iterator[None]:
 
     Small algebra is quicker `on_host`, where it also leaves a GPU's memory to the user.
     """
-    place = jax.default_device(devices.host() if on_host else devices.current())
+    device = devices.host() if on_host else devices.current()
+    place = contextlib.nullcontext() if device is devices.default() else jax.default_device(device)
     # A failed factorisation is an expected NaN, which the solvers turn into a status.
     quiet = jax.debug_nans(False), jax.debug_infs(False)
     with jax.core.eval_context(), jax.enable_x64(True), kernel_rules(), place, quiet[0], quiet[1]:

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from bench.gpu import counted
-from jaxdfo import Study, certify, recover, sweep
+from jaxdfo import Study, certify, fit, recover, sweep
 from jaxdfo.runtime import batch, devices
 from jaxdfo.studies.design.experiment import Experiment
 from jaxdfo.studies.execution import planning
@@ -33,7 +33,8 @@ def test_the_facts_are_read_from_the_card():
 
 
 def test_a_device_without_a_plan_gets_the_cpu_and_one_warning(monkeypatch):
-    monkeypatch.setattr(devices, "default", lambda: SimpleNamespace(platform="tpu"))
+    tpu, first = SimpleNamespace(platform="tpu"), devices._first
+    monkeypatch.setattr(devices, "_first", lambda platform: first(platform) if platform else tpu)
     devices._warn_once.cache_clear()
     with pytest.warns(UserWarning, match="no plan for tpu") as warnings:
         assert recover([[1.0, 2.0]], [2.0]).x == pytest.approx([0, 1])
@@ -67,6 +68,22 @@ def test_lanes_solve_easy_hard_and_degenerate_problems_side_by_side():
     expected = [np.abs(highs_l1(*both, 2)[:-2]).sum() for both in zip(A, b, strict=True)]
     assert found.success.all()
     np.testing.assert_allclose(found.objective, expected, rtol=1e-7, atol=1e-9)
+
+
+def test_lanes_fit_many_tables():
+    points = np.random.default_rng(0).uniform(-1, 1, (5, 13, 4))
+    with devices.planned_as(SMALL):
+        found = fit(points, 3 * points[..., 0] * points[..., 2] + points[..., 1])
+    expected = np.zeros((5, 4, 4))
+    expected[:, [0, 2], [2, 0]] = 3
+    np.testing.assert_allclose(found.model.hessian, expected, atol=1e-7)
+
+
+@pytest.mark.parametrize("options", [{"noise": 0.01}, {"model": "frobenius"}], ids=str)
+def test_lanes_measure_the_errors_that_a_core_does(options):
+    with devices.planned_as(SMALL):
+        wide = sweep(6, [10, 32], [3], 5, **options)
+    np.testing.assert_allclose(wide.error, sweep(6, [10, 32], [3], 5, **options).error, 1e-5, 1e-9)
 
 
 @pytest.mark.parametrize("function", [recover, certify])

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxdfo.kernels.basis import basis_matrix
 from jaxdfo.kernels.l1.admm import Dense, Operator, Psi
+from jaxdfo.kernels.linalg import once
 from jaxdfo.studies.design import generator, trials
 from jaxdfo.studies.design.ensembles import ENSEMBLES
 from jaxdfo.studies.design.experiment import Cell, Experiment
@@ -52,7 +53,8 @@ class TrialKind(NamedTuple):
         """Its key and its cell."""
         slot = jnp.sum(listed.segments[:, 3] <= number) - 1
         samples, sparsity, first, start = listed.segments[slot]
-        key = trials.key_of(self.experiment, listed.seed, samples, sparsity, first + number - start)
+        place = listed.seed, samples, sparsity, first + number - start
+        key = once(slot >= 0, lambda: trials.key_of(self.experiment, *place))
         return key, Cell(samples, sparsity)
 
     def operator(self, key: Array, samples: Any) -> Operator:

@@ -73,12 +73,9 @@ class Ledger:
 
         def write_record() -> None:
             layers = self._useful_layers()
-            formats.write(
-                folder, formats.Record(self.experiment, self.request, self.tallies, layers)
-            )
-            self._layers = tuple(
-                each for each in self._layers if each in layers or each is self._open
-            )
+            record = formats.Record(self.experiment, self.request, self.tallies, layers)
+            formats.write(folder, record)
+            self._layers = tuple(each for each in self._layers if each in (*layers, self._open))
             for path in set(folder.glob(PATTERN)) - {layer.path for layer in self._layers}:
                 with contextlib.suppress(OSError):  # Windows keeps a file that is mapped
                     path.unlink()
