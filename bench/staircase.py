@@ -151,7 +151,7 @@ def agreement(pool: Executor) -> list[list]:
 def rates(pool: Executor) -> list[list]:
     """Differences in standard errors, over the cells where both rates are from 5% to 95%."""
     rows: list[list] = [["n", "Trials", "Cells", "Mean", "Root mean square", "Largest"]]
-    for n, trials in (6, 20_000), (10, 5000), (20, 1000):
+    for n, trials in (6, 10_000), (10, 1000), (20, 1000):
         plain = jaxdfo.sweep(n, trials=trials)
         nested = jaxdfo.sweep(n, plain.samples, plain.sparsity, trials, nested=True)
         pooled = (plain.rate + nested.rate) / 2

@@ -165,7 +165,7 @@ def thin_qr(matrix: Array) -> tuple[Array, Array]:
     )
 
 
-def once(always: Array, compute: Callable[[], T]) -> T:
+def once(always: Array | bool, compute: Callable[[], T]) -> T:
     """`compute()`, which XLA would otherwise repeat inside each loop that uses its result.
 
     `always` is true, in a way that the compiler cannot see. On a CPU only a branch stops fusion.
