@@ -165,9 +165,12 @@ def thin_qr(matrix: Array) -> tuple[Array, Array]:
     )
 
 
-def once(always: Array | bool, compute: Callable[[], T]) -> T:
-    """`compute()`, which XLA would otherwise repeat inside each loop that uses its result.
+def zeros_unless(condition: Array | bool, compute: Callable[[], T]) -> T:
+    """`compute()`, or zeros of its shape.
 
-    `always` is true, in a way that the compiler cannot see. On a CPU only a branch stops fusion.
+    On a CPU only a branch stops fusion. So a condition that always holds, unknown to the compiler,
+    keeps XLA from repeating the work inside each loop that uses its result.
     """
-    return lax.cond(always, compute, lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(compute)))
+    return lax.cond(
+        condition, compute, lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(compute))
+    )

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxdfo.kernels.basis import basis_matrix
 from jaxdfo.kernels.l1.admm import Dense, Operator, Psi
-from jaxdfo.kernels.linalg import once
+from jaxdfo.kernels.linalg import zeros_unless
 from jaxdfo.studies.design import generator, trials
 from jaxdfo.studies.design.ensembles import ENSEMBLES
 from jaxdfo.studies.design.experiment import Cell, Experiment
@@ -54,7 +54,7 @@ class TrialKind(NamedTuple):
         slot = jnp.sum(listed.segments[:, 3] <= number) - 1
         samples, sparsity, first, start = listed.segments[slot]
         place = listed.seed, samples, sparsity, first + number - start
-        key = once(slot >= 0, lambda: trials.key_of(self.experiment, *place))
+        key = zeros_unless(slot >= 0, lambda: trials.key_of(self.experiment, *place))
         return key, Cell(samples, sparsity)
 
     def operator(self, key: Array, samples: Any) -> Operator:

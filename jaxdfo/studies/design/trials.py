@@ -83,8 +83,12 @@ def draw_trial(
 
 
 def draw(experiment: Experiment, cell: Cell, trial: int) -> NoisyTrial:
-    key = key_of(experiment, generator.seed_words(experiment.seed), *cell, trial)
+    key = host_key(experiment, cell, trial)
     return complete(experiment, key, cell, matrix(experiment, key, cell.samples), experiment.noise)
+
+
+def host_key(experiment: Experiment, cell: Cell, trial: int) -> np.ndarray:
+    return key_of(experiment, generator.seed_words(experiment.seed), *cell, trial)
 
 
 def key_of(experiment: Experiment, seed: Any, samples: Any, sparsity: Any, trial: Any) -> Any:
@@ -115,7 +119,7 @@ def complete(experiment: Experiment, key: Any, cell: Cell, A: Any, noise: Any) -
     )
     # The mean of the squared noise plus two standard deviations: x is feasible 19 times in 20.
     allowed = noise * (cell.samples + 2 * (2 * cell.samples) ** 0.5) ** 0.5
-    order = np.argsort(~penalised(experiment), kind="stable")
+    order = np.argsort(~_penalised(experiment), kind="stable")
     free = experiment.free + experiment.freed
     return NoisyTrial(A[:, order], x[order], free, A @ x + noise * errors, allowed)
 
@@ -124,13 +128,13 @@ def planted(experiment: Experiment, key: Any, sparsity: Any) -> Planted:
     """The signs of a trial's solution, which is all that a verdict needs of it."""
     support, words = _nonzeros(experiment, key, sparsity)
     signs = key.__array_namespace__().pad(-generator.sign(words) * support, (0, experiment.free))
-    with_penalty = penalised(experiment)
+    with_penalty = _penalised(experiment)
     return Planted(signs * with_penalty, (signs != 0) | ~with_penalty)
 
 
 def nesting(experiment: Experiment, key: Array, sparsity: Array, capacity: int) -> Nesting:
     """The columns without a penalty come first. A nonzero on one of those changes no verdict."""
-    with_penalty = jnp.asarray(penalised(experiment))
+    with_penalty = jnp.asarray(_penalised(experiment))
     sequence = jnp.argsort(_ranks(experiment, key, 0))
     unpenalised = jnp.cumsum(~with_penalty, dtype=jnp.int32)
     fixed = unpenalised[-1] + jnp.cumsum(jnp.pad(with_penalty[sequence], (1, 0)), dtype=jnp.int32)
@@ -177,7 +181,7 @@ def matrix(experiment: Experiment, key: np.ndarray, samples: int) -> np.ndarray:
     return np.array(scale) * lifted[:, first] * lifted[:, second] - offset
 
 
-def penalised(experiment: Experiment) -> np.ndarray:
+def _penalised(experiment: Experiment) -> np.ndarray:
     mask = np.arange(experiment.width) < experiment.sparse
     row, column = np.triu_indices(experiment.freed)
     mask[np.flatnonzero(row == column)] = False

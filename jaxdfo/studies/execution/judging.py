@@ -12,7 +12,7 @@ from jaxdfo.recovery.recover import recover
 from jaxdfo.runtime import batch
 from jaxdfo.runtime.compiling import compiled
 from jaxdfo.runtime.lanes import Numbered, Plan, Solver
-from jaxdfo.studies.design import generator, trials
+from jaxdfo.studies.design import trials
 from jaxdfo.studies.design.experiment import Cell, Experiment, Tally
 from jaxdfo.studies.design.on_device import Segment, TrialKind, TrialList
 from jaxdfo.studies.execution import planning
@@ -66,7 +66,7 @@ def _verdicts(block: Block) -> tuple[np.ndarray, ...]:
     stragglers = ~decided
     left = np.flatnonzero(stragglers)
     for index, (cell, run) in zip(left, alone(left), strict=True):
-        key = trials.key_of(experiment, generator.seed_words(experiment.seed), *cell, run[0])
+        key = trials.host_key(experiment, cell, run[0])
         problem = (
             trials.matrix(experiment, key, cell.samples),
             trials.planted(experiment, key, cell.sparsity),

@@ -13,7 +13,7 @@ from jaxdfo.kernels.l1.certify.verdict import Certifier, Factored, Planted, Proo
 from jaxdfo.kernels.l1.solve.forms import Ball
 from jaxdfo.kernels.l1.solve.problem import SolveStatus
 from jaxdfo.kernels.l1.solve.solver import L1Solver, SolverState, plain_problem
-from jaxdfo.kernels.linalg import norm, once
+from jaxdfo.kernels.linalg import norm, zeros_unless
 from jaxdfo.studies.design import trials
 from jaxdfo.studies.design.on_device import TrialKind, TrialList
 
@@ -36,7 +36,9 @@ class DrawnCertifier(Certifier):
         key, cell = self.kind.trial(*place)
         matrix = Factored.of(self.kind.operator(key, cell.samples), self.dtype)
         drawn = self.kind.experiment, key, cell.sparsity
-        return _DrawnProblem(*matrix, once(cell.samples > 0, lambda: trials.planted(*drawn)))
+        return _DrawnProblem(
+            *matrix, zeros_unless(cell.samples > 0, lambda: trials.planted(*drawn))
+        )
 
     def init(self, matrix: _DrawnProblem, _: Any) -> ProofSearch:
         return super().init(matrix, matrix.planted)

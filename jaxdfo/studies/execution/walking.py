@@ -9,7 +9,7 @@ from jaxdfo.kernels.l1.certify.staircase import CHECKED_TOGETHER, Axes, Bounds
 from jaxdfo.recovery import last_resort
 from jaxdfo.runtime import batch
 from jaxdfo.runtime.lanes import Numbered
-from jaxdfo.studies.design import ensembles, generator, trials
+from jaxdfo.studies.design import ensembles, trials
 from jaxdfo.studies.design.experiment import LARGEST_COUNT, Cell, Experiment, Grid, Stairs
 from jaxdfo.studies.design.on_device import Segment, TrialKind, TrialList
 from jaxdfo.studies.execution import planning
@@ -19,6 +19,7 @@ from jaxdfo.studies.execution.solvers import DrawnStaircase
 # in proportion if it is coarse. More wastes steps on a cell that is decided; fewer wastes moves.
 _BURST = 8
 _RUNS_PER_CALL, _SAMPLES_STEP = 4, 32
+_ANY_CELL = Cell(0, 0)  # a nested trial is the same in all
 
 
 class NestedBlock(NamedTuple):
@@ -60,7 +61,7 @@ def bounds(block: NestedBlock, rows: int, runs: list[range]) -> Bounds:
         listed = Numbered(TrialList.of(experiment, segments, _RUNS_PER_CALL), np.int32(0))
         return batch.solve_padded(solver, sizes, axes, (None, (listed, matrices)), len(numbers))
 
-    segments = [Segment(Cell(0, 0), run) for run in runs]
+    segments = [Segment(_ANY_CELL, run) for run in runs]
     parts = map(solve, planning.in_batches(segments, sizes.chunk, _RUNS_PER_CALL))
     low, high = (np.concatenate(side)[:, : len(grid.sparsity)] for side in zip(*parts, strict=True))
     # A yes from the first rows holds for all of them. A no does not.
@@ -93,12 +94,12 @@ def _axes(grid: Grid, rows: int) -> Axes:
     )
 
 
-def _key(experiment: Experiment, trial: int) -> np.ndarray:
-    return trials.key_of(experiment, generator.seed_words(experiment.seed), 0, 0, trial)
-
-
 def _matrix(experiment: Experiment, grid: Grid, trial: int) -> np.ndarray:
-    key, fewest, most = _key(experiment, trial), grid.samples[0], grid.samples[-1]
+    key, fewest, most = (
+        trials.host_key(experiment, _ANY_CELL, trial),
+        grid.samples[0],
+        grid.samples[-1],
+    )
     if experiment.generator is None:
         return trials.matrix(experiment, key, most)
     return ensembles.generate_nested(experiment.generator, key, fewest, most, experiment.width)
@@ -107,7 +108,7 @@ def _matrix(experiment: Experiment, grid: Grid, trial: int) -> np.ndarray:
 def _settle(block: NestedBlock, trial: int, low: Any, high: Any, stairs: Stairs) -> None:
     """Bisect between the bounds, until `high` holds the thresholds' indices."""
     experiment, grid = block.experiment, block.grid
-    A, key = _matrix(experiment, grid, trial), _key(experiment, trial)
+    A, key = _matrix(experiment, grid, trial), trials.host_key(experiment, _ANY_CELL, trial)
     if (low > high).any():  # proofs on both sides of a tie, within their tolerances
         low[:], high[:] = 0, len(grid.samples)
     for column, sparsity in enumerate(grid.sparsity):

@@ -24,7 +24,7 @@ from jaxdfo.kernels.l1.solve.problem import (
 from jaxdfo.kernels.l1.solve.program import Point, ReducedProgram
 from jaxdfo.kernels.l1.solve.reduction import Reduction
 from jaxdfo.kernels.l1.solve.solver import L1Solver
-from jaxdfo.kernels.linalg import first_indices, or_one
+from jaxdfo.kernels.linalg import first_indices, or_one, zeros_unless
 
 # ADMM steps for the supports, and then for the duals. More solve more, and delay them all.
 _SUPPORT_STEPS, _DUAL_STEPS = 24, 16
@@ -90,10 +90,7 @@ class SparseFirst(L1Solver):
             solution, solved = jax.vmap(checked)(problems, translation, Point(x, y))
             return solution, solved & fits
 
-        def give_up() -> tuple[Solution, Array]:
-            return jax.tree.map(jnp.zeros_like, jax.eval_shape(finish))
-
-        return lax.cond(sparse.sum() > _WORTHWHILE * wanted.sum(), finish, give_up)
+        return zeros_unless(sparse.sum() > _WORTHWHILE * wanted.sum(), finish)
 
 
 def _iterate(steps: int, project: Callable, prox: Callable, z: Array) -> Array:
