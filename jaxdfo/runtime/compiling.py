@@ -6,13 +6,14 @@ import gc
 import hashlib
 import os
 import pickle
+import tempfile
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
-import jaxlib
+import jaxlib.version
 import numpy as np
 from jax.experimental import serialize_executable
 
@@ -38,7 +39,7 @@ _SOURCE_DIGEST = hashlib.sha256(b"".join(map(Path.read_bytes, _SOURCES))).hexdig
 
 _FLAGS: Any = jax.config
 _held: dict[tuple, list] = {}  # a lock and then the program, with the most recently used last
-_held_lock = threading.Lock()
+_held_lock, _stderr_lock = threading.Lock(), threading.Lock()
 
 
 def compiled(
@@ -96,7 +97,7 @@ def _load_or_compile(bound: Any, data: tuple, key: tuple) -> Callable:
     storable = _SOURCES and {home.partition(".")[0] for home in homes} <= {"jaxdfo", "builtins"}
     with kernel_rules():
         if storable and (content := store.read(name)):
-            with contextlib.suppress(Exception):  # whatever JAX objects to, compiling mends it
+            with contextlib.suppress(Exception), _quiet_loader():  # if it fails, compiling mends it
                 _load_lapack()
                 parts: Any = (*pickle.loads(content), device.client, [device])
                 return serialize_executable.deserialize_and_load(*parts)
@@ -115,6 +116,23 @@ def _load_or_compile(bound: Any, data: tuple, key: tuple) -> Callable:
     return program
 
 
+@contextlib.contextmanager
+def _quiet_loader() -> Iterator[None]:
+    """jaxlib before 0.10.2 takes two tuning hints for features that the CPU lacks, and prints an
+    error for each. All else that reaches standard error meanwhile is passed on."""
+    if jaxlib.version.__version_info__ >= (0, 10, 2):
+        yield
+        return
+    with _stderr_lock, tempfile.TemporaryFile() as held, open(os.dup(2), "wb") as stderr:
+        os.dup2(held.fileno(), 2)
+        try:
+            yield
+        finally:
+            os.dup2(stderr.fileno(), 2)
+            held.seek(0)
+            stderr.writelines(line for line in held if b"machine feature +prefer-no-" not in line)
+
+
 def _lowered(bound: Callable, data: tuple) -> jax.stages.Lowered:
     """Tracing makes many objects and little garbage, so the collector waits for its end."""
     with contextlib.ExitStack() as stack:
@@ -127,7 +145,7 @@ def _lowered(bound: Callable, data: tuple) -> jax.stages.Lowered:
 def _builder(device: Any) -> tuple:
     """All that decides the machine code, besides the call itself."""
     effort = sorted(item for item in jax.config.values.items() if "optimization" in item[0])
-    software = _SOURCE_DIGEST, jax.__version__, jaxlib.__version__, np.__version__
+    software = _SOURCE_DIGEST, jax.__version__, jaxlib.version.__version__, np.__version__
     hardware = device.device_kind, device.client.platform_version, machine.processor()
     return software, hardware, effort, os.environ.get("XLA_FLAGS", "")
 
