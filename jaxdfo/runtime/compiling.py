@@ -162,7 +162,7 @@ def _known_options() -> dict[str, Any]:
     known = {}
     for name, value in _CPU_OPTIONS.items():
         if name not in os.environ.get("XLA_FLAGS", ""):
-            with contextlib.suppress(jax.errors.JaxRuntimeError):
+            with contextlib.suppress(jax.errors.JaxRuntimeError), _quiet_loader():
                 jax.jit(lambda: ()).lower().compile({name: value})
                 known[name] = value
     return known
