@@ -34,6 +34,7 @@ class Limits(NamedTuple):
     min_radius: Any = None
     gtol: Any = None
     target: Any = None
+    ftol: Any = None
 
     def checked(self, n: int) -> "Limits":
         budget = _EVALUATIONS_PER_VARIABLE * n if self.max_evals is None else self.max_evals
@@ -50,6 +51,7 @@ class Limits(NamedTuple):
             _size("min_radius", self.min_radius),
             _size("gtol", self.gtol),
             target if is_traced(target) or target != -math.inf else None,
+            _size("ftol", self.ftol),
         )
 
 
@@ -140,6 +142,7 @@ class Problem:
             cast(self.radius[free] if given else np.full(len(free), math.nan)),
             cast(limits.min_radius),
             cast(limits.gtol),
+            cast(limits.ftol),
             cast(limits.target, -math.inf),
             cast(self.noise),
             cast(epsilon),

@@ -35,6 +35,7 @@ class Settings(NamedTuple):
     radius: Array  # (n,), above zero
     min_radius: Array  # in the units of the largest radius; NaN for the method's default
     gtol: Array  # NaN for the method's default
+    ftol: Array  # likewise
     target: Array
     noise: Array  # the standard deviation of one value
     epsilon: Array  # the relative rounding error of the function's arguments and values

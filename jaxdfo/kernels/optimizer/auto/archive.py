@@ -57,10 +57,38 @@ def insert(
     )
 
 
+def plain_radius(x0: Array, lower: Array, upper: Array) -> Array:
+    """For a variable whose start says nothing of its size. Bounds far apart say nothing either."""
+    width = jnp.where(upper > lower, upper - lower, jnp.inf)
+    radius = jnp.maximum(jnp.maximum(1, jnp.abs(x0) / 10), jnp.where(width < 1e8, width / 10, 0))
+    return jnp.minimum(radius, width / 5)
+
+
 def default_radius(x0: Array, lower: Array, upper: Array) -> Array:
-    """1, or a tenth of a large variable, but no more than half of the room between its bounds."""
-    radius = jnp.maximum(1, jnp.abs(x0) / 10)
-    return jnp.where(upper > lower, jnp.minimum(radius, upper / 2 - lower / 2), radius)
+    """A tenth of a large variable and half of a small one, so that none changes sign, and at most
+    a fifth of the room between its bounds."""
+    size, plain = jnp.abs(x0), plain_radius(x0, lower, upper)
+    own = jnp.minimum(jnp.maximum(1, size / 10), size / 2)
+    return jnp.where(size > 1e-14 * size.max(), jnp.minimum(own, plain), plain)
+
+
+def quantum(archive: Archive) -> Array:
+    """The power of 10 or 2 that all the values are multiples of, if it is near their differences.
+
+    So it is for a program that prints seven digits, or that computes in float32.
+    """
+    values, lowest = archive.values, archive.best[1]
+    finest = jnp.min(jnp.where(values > lowest, values - lowest, jnp.inf)) * 1.001
+    powers = jnp.arange(12, dtype=values.dtype)
+    tens = 10 ** (jnp.floor(jnp.log10(finest)) - powers[:4])
+    units = jnp.append(tens, jnp.ldexp(0.5**powers, jnp.frexp(finest)[1] - 1))[:, None]
+    multiples, blur = values / units, 30 * jnp.finfo(values.dtype).eps
+    # Nearer zero, a value with as many digits has a finer last one.
+    alike = jnp.abs(values) >= jnp.abs(lowest) / 1.01
+    counted = alike & (values > lowest) & (blur * jnp.abs(multiples) < 1e-2)
+    whole = jnp.abs(multiples - jnp.round(multiples)) <= blur * jnp.abs(multiples)
+    fits = (whole | ~counted).all(axis=1) & (counted.sum(axis=1) >= 5)
+    return jnp.max(jnp.where(fits, units[:, 0], 0))
 
 
 def axis_variation(archive: Archive, x0: Array, radius: Array, tuning: Tuning) -> Array:

@@ -86,6 +86,8 @@ class AutoMemory(NamedTuple):
     trial: TrialStep
     probes: Probes
     roughness: Array  # noise that the user did not state, as the probes measured it
+    quantum: Array  # of values that are rounded
+    first: Array  # the first finite value
     stall: Array  # the best value when the run last stalled
     milestone: Array  # the best value when it last made progress
     idle: Array  # evaluations since then
@@ -109,18 +111,21 @@ def empty_memory(settings: Settings, slots: int, tuning: Tuning) -> AutoMemory:
         first_region(x0, tuning.first_radius),
         no_trial(x0),
         no_probes(x0),
-        jnp.zeros((), x0.dtype),
-        never,
-        never,
+        *[jnp.zeros((), x0.dtype)] * 2,
+        *[never] * 3,
         *[zero] * 5,
     )
+
+
+def _scatter(memory: AutoMemory, settings: Settings) -> Array:
+    return jnp.maximum(jnp.maximum(settings.noise, memory.roughness), memory.quantum / 3)
 
 
 def noise_level(memory: AutoMemory, settings: Settings) -> Array:
     """The uncertainty of a value near the best: stated, measured, or from rounding."""
     rounding = settings.epsilon * jnp.abs(memory.archive.best[1])
     rounding = jnp.where(jnp.isfinite(rounding), rounding, 0)
-    return jnp.maximum(jnp.maximum(settings.noise, memory.roughness), rounding)
+    return jnp.maximum(_scatter(memory, settings), rounding)
 
 
 def travelled(memory: AutoMemory, settings: Settings) -> Array:
@@ -141,7 +146,8 @@ def remember(memory: AutoMemory, settings: Settings, point: Array, value: Array)
     return memory._replace(
         archive=insert(memory.archive, point, value, radii, noise, memory.tuning),
         trial=memory.trial._replace(lowest=jnp.minimum(memory.trial.lowest, value)),
-        probes=record(memory.probes, point, value, scales),
+        probes=record(memory.probes, point, value),
+        first=jnp.where(jnp.isinf(memory.first), value, memory.first),
         milestone=jnp.where(progress, value, memory.milestone),
         idle=jnp.where(progress | (memory.proposals == 0), 0, memory.idle + 1),
         unfitted=memory.unfitted + 1,
@@ -156,12 +162,18 @@ def _calibration(memory: AutoMemory, settings: Settings) -> tuple[Frame, Array]:
     rises = memory.archive.values - memory.archive.best[1]
     unit = jnp.where(variation.max() > 0, archive.typical(variation), archive.typical(rises))
     scales = archive.first_scales(variation, settings.x0, settings.radius, memory.tuning)
-    return Frame(scales, unit), variation > 0
+    # A start near zero may only have been a way to avoid it.
+    box = settings.x0, settings.lower, settings.upper
+    unseen = (variation == 0) & (settings.radius == archive.default_radius(*box))
+    return Frame(jnp.where(unseen, archive.plain_radius(*box), scales), unit), variation > 0
 
 
 def refitted(memory: AutoMemory, settings: Settings, wanted: Array) -> AutoMemory:
     """With a new outlook if one is `wanted`. The first takes several rounds of learning."""
     first = memory.proposals == 0
+    # Round numbers are no sign of rounding until points of no special kind have been tried.
+    explored = memory.proposals > len(settings.x0) + 1
+    memory = memory._replace(quantum=jnp.where(explored, archive.quantum(memory.archive), 0))
     frame, sensitive = lax.cond(
         first, lambda: _calibration(memory, settings), lambda: (memory.frame, memory.sensitive)
     )
@@ -177,7 +189,7 @@ def refitted(memory: AutoMemory, settings: Settings, wanted: Array) -> AutoMemor
             frame,
             settings,
             radius=memory.region.radius,
-            noise=jnp.maximum(settings.noise, memory.roughness),
+            noise=_scatter(memory, settings),
             walls=walls(memory.region, memory.tuning),
             relearn=relearn,
             tuning=memory.tuning,

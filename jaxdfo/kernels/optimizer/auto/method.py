@@ -122,13 +122,11 @@ class Auto:
 
 def _with_more_probes(memory: AutoMemory, settings: Settings, assessment: Assessment) -> AutoMemory:
     """A new check or its next round, and a region wide enough to act on what it finds."""
-    noise, shortest = noise_level(memory, settings), shortest_step(memory, settings)
-    first = probes.first_round(
-        memory.outlook, settings, memory.archive.best[1], shortest, noise, memory.tuning
-    )
-    check = first._replace(visits=assessment.visits)
-    check = select(assessment.longer, probes.next_round(memory.probes, noise, memory.tuning), check)
-    both_ways = assessment.longer | is_noisy(memory, settings)
+    slack, tuning = assessment.slack, memory.tuning
+    check = probes.first_round(memory.outlook, settings, memory.archive.best[1], slack, tuning)
+    check = check._replace(visits=assessment.visits)
+    check = select(assessment.unfinished, probes.next_round(memory.probes, slack, tuning), check)
+    both_ways = assessment.unfinished | is_noisy(memory, settings)
     radius = jnp.maximum(memory.region.radius, 3 * archive.typical(check.lengths))
     check = probes.placed(check, settings, both_ways)
     return memory._replace(probes=check, region=first_region(settings.x0, radius))

@@ -6,15 +6,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdfo.kernels.linalg import norm
-from jaxdfo.kernels.optimizer.auto import probes
+from jaxdfo.kernels.optimizer.auto import archive, probes
 from jaxdfo.kernels.optimizer.auto.memory import AutoMemory, noise_level, travelled
 from jaxdfo.kernels.optimizer.auto.model import room
+from jaxdfo.kernels.optimizer.auto.probes import Slack
 from jaxdfo.kernels.optimizer.method import RunStatus, Settings, first_status
 
 
 class Assessment(NamedTuple):
     quiet: Array  # the steps have nothing more to offer
-    longer: Array  # the last probes were taken here, and need another round
+    slack: Slack  # for a new check
+    unfinished: Array  # the last check needs another round
     visits: Array  # checks that have passed here in a row
     final: Array  # the probes have nothing more to offer either
     status: Array  # if quiet and final: why the run stops, or RUNNING if it should start afresh
@@ -22,13 +24,11 @@ class Assessment(NamedTuple):
 
 
 def shortest_step(memory: AutoMemory, settings: Settings) -> Array:
-    """The user's limit or the default, but never so short that rounding would undo the step."""
+    """The user's limit or the default, but never so short that no variable could move."""
     center, scales = memory.outlook.center, memory.frame.scales
     stated = settings.min_radius / settings.radius.max()
-    default = jnp.maximum(memory.tuning.shortest_step, settings.epsilon) * travelled(
-        memory, settings
-    )
-    spacing = settings.epsilon * jnp.max(jnp.abs(center) / scales)
+    default = memory.tuning.shortest_step * travelled(memory, settings)
+    spacing = settings.epsilon * jnp.min(jnp.abs(center) / scales) / 2
     return jnp.maximum(jnp.where(jnp.isnan(stated), default, stated), spacing)
 
 
@@ -37,56 +37,94 @@ def is_noisy(memory: AutoMemory, settings: Settings) -> Array:
 
 
 def _is_level(memory: AutoMemory, settings: Settings) -> Array:
-    """Whether the model's gradient, less what the bounds hold back, is within a stated `gtol`."""
+    """Whether the model's gradient, less what the bounds hold back, is within a stated `gtol`.
+
+    It does not count if the model curves downward enough to gain more than such a slope would.
+    """
     outlook = memory.outlook
     lower, upper = room(outlook.center, outlook.scales, settings)
     held = jnp.where(outlook.gradient > 0, lower, upper) == 0
-    return norm(jnp.where(held, 0, outlook.gradient / outlook.scales)) <= settings.gtol
+    gentle = norm(jnp.where(held, 0, outlook.gradient / outlook.scales)) <= settings.gtol
+    return gentle & (outlook.decrease <= 2 * settings.gtol * norm(outlook.step * outlook.scales))
 
 
-def _has_arrived(memory: AutoMemory, settings: Settings, shortest: Array) -> Array:
-    """Whether the model's own minimum is too near, or too little lower, to be worth a step."""
-    outlook, region, noise = memory.outlook, memory.region, noise_level(memory, settings)
-    rounding = 2 * settings.epsilon * jnp.abs(outlook.value)
-    flattest = jnp.abs(jnp.diag(outlook.hessian)).min() * shortest**2 / 2
-    negligible = jnp.maximum(jnp.maximum(memory.tuning.below_noise * noise, rounding), flattest)
+def _tolerances(memory: AutoMemory, settings: Settings) -> tuple[Array, Array]:
+    """By default: the least decrease that is worth a step, and the gain that a check rules out."""
+    outlook, tuning, lowest = memory.outlook, memory.tuning, memory.archive.best[1]
+    curvatures, length = jnp.abs(jnp.diag(outlook.hessian)), travelled(memory, settings)
+    depth = archive.typical(length * (jnp.abs(outlook.gradient) + length * curvatures))
+    # A start on a steep wall makes the gain so far no measure of what is left.
+    gap = jnp.fmin(memory.first - lowest, tuning.local_gap * depth)
+    worthwhile = jnp.minimum(tuning.share_of_gap * gap, tuning.share_of_value * jnp.abs(lowest))
+    vanished = jnp.abs(lowest) <= tuning.vanished * gap
+    worthwhile = jnp.where(vanished, tuning.vanished * gap / 100, worthwhile)
+    ruled_out = tuning.margin * jnp.where(vanished, 10, 1) * worthwhile
+    spacings = settings.epsilon * jnp.abs(outlook.center) / outlook.scales
+    graininess = curvatures @ spacings**2 / 8
+    least = tuning.shortest_step**2 * depth
+    worthwhile = jnp.maximum(worthwhile, jnp.maximum(graininess / 10, least / tuning.margin))
+    return worthwhile, jnp.maximum(ruled_out, jnp.maximum(graininess, tuning.margin * least))
+
+
+def _promise(memory: AutoMemory, settings: Settings) -> tuple[Array, Array]:
+    """The decrease that the model expects, and whether nothing cut its step short."""
+    outlook, region = memory.outlook, memory.region
     weary = memory.idle > memory.tuning.noisy_patience * len(settings.x0) + 10
-    decrease, length = jnp.where(weary, outlook.gain, outlook.decrease), norm(outlook.step)
-    # A step that the radius or a wall cut short proves nothing by promising little.
-    unhindered = ((length < 0.9 * region.radius) | (region.radius >= 1)) & ~region.blocked
-    return unhindered & ((decrease <= negligible) | (length <= shortest))
+    inside = (norm(outlook.step) < 0.9 * region.radius) | (region.radius >= 1)
+    return jnp.where(weary, outlook.gain, outlook.decrease), inside & ~region.blocked
 
 
 def judge(memory: AutoMemory, settings: Settings) -> Assessment:
-    check, lowest = memory.probes, memory.archive.best[1]
-    noise, shortest = noise_level(memory, settings), shortest_step(memory, settings)
-    checked = check.value - lowest <= jnp.maximum(probes.largest_change(check), 10 * noise)
-    least_radius = jnp.maximum(shortest, checked * check.lengths.min() / 10)
-    idle = memory.idle > memory.tuning.patience * len(settings.x0) + 50
-    stuck = (memory.region.radius <= least_radius) | idle | ~memory.outlook.sound
-    level = _is_level(memory, settings) & memory.outlook.sound
-    success = probes.passed(check, noise, memory.tuning).all() | level
+    tuning, outlook, check = memory.tuning, memory.outlook, memory.probes
+    lowest, noise = memory.archive.best[1], noise_level(memory, settings)
+    shortest = shortest_step(memory, settings)
+    (worthwhile, strict), (decrease, unhindered) = (
+        part(memory, settings) for part in (_tolerances, _promise)
+    )
+    rounding = jnp.maximum(2 * settings.epsilon * jnp.abs(outlook.value), memory.quantum / 5)
+    worthwhile = jnp.maximum(worthwhile, jnp.maximum(tuning.below_noise * noise, rounding))
+    short = unhindered & (norm(outlook.step) <= shortest)
+    content = (_is_level(memory, settings) | (short & (settings.min_radius > 0))) & outlook.sound
+    enough = jnp.fmax(worthwhile, settings.ftol / tuning.margin)
+    arrived = content | short | (unhindered & (decrease <= enough))
 
-    # Probes that had to grow before they passed have measured noise that nobody stated. A run
-    # that has since fallen far further was mistaken about it.
-    least = jnp.maximum(100 * noise, memory.tuning.faint * memory.frame.unit)
-    rough = success & ~level & (check.rounds >= 3) & (check.roughness > least)
+    strict = jnp.maximum(strict, noise)
+    allowed = jnp.fmax(jnp.where(content, 4 * decrease, 0), settings.ftol / 10)
+    known = noise_level(memory._replace(roughness=0 * noise), settings)
+    slack = Slack(noise, known, strict, jnp.maximum(strict, allowed))
+
+    # A check counts only if nothing much lower has turned up, and if it was strict enough.
+    overlooked = jnp.maximum(2 * tuning.fall * noise, check.slack.max())
+    checked = (check.value - lowest <= overlooked) & (check.slack.max() <= 30 * slack.allowed)
+    current = checked | (check.lowest == lowest)
+    success, failed = probes.passed(check, slack, tuning).all(), probes.have_failed(check, slack, tuning)
+    measured = probes.roughness(check, slack, tuning)
+    rough = current & (measured > 0) & (measured < (memory.first - lowest) / 100)
+    unfinished = current & ~(success | failed | rough)
+
+    least_radius = jnp.maximum(shortest, current * check.lengths.min() / 10)
+    idle = memory.idle > tuning.patience * len(settings.x0) + 50
+    stuck = (memory.region.radius <= least_radius) | idle | ~outlook.sound
+    # A run that has fallen far further since it measured noise was mistaken about that.
     outgrown = (memory.roughness > 0) & (lowest < memory.stall - 1e4 * noise)
-    again = (~success | rough | outgrown) & (lowest < memory.stall - 100 * noise)
+    progressed = lowest < memory.stall - 100 * strict
+    again = ((~success | outgrown) & progressed) | (rough & (measured > 3 * memory.roughness))
+    coarse = (settings.epsilon > 1e-10) | (jnp.maximum(memory.roughness, memory.quantum) > 0)
+    limited = noise >= slack.allowed / 10
     reasons = {
         RunStatus.STALLED: ~success,
-        RunStatus.NOISE: ~level & (settings.noise >= noise) & (noise > 0),
-        RunStatus.PRECISION: ~level & ((settings.epsilon > 1e-10) | (memory.roughness > 0) | rough),
+        RunStatus.NOISE: limited & (settings.noise >= noise) & (noise > 0),
+        RunStatus.PRECISION: coarse & (limited | (allowed <= strict)),
         RunStatus.CONVERGED: success,
     }
-    longer = checked & ~success & ~probes.have_failed(check, noise, memory.tuning)
-    visits = jnp.where(success & (check.value - lowest <= 3 * noise), check.visits + 1, 0)
-    unsure = success & is_noisy(memory, settings) & (visits < memory.tuning.noisy_checks)
+    visits = jnp.where(success & (check.value - lowest <= 3 * slack.allowed), check.visits + 1, 0)
+    unsure = limited & is_noisy(memory, settings) & (visits < tuning.noisy_checks)
     return Assessment(
-        _has_arrived(memory, settings, shortest) | level | stuck,
-        longer,
+        arrived | stuck,
+        slack,
+        unfinished,
         visits,
-        checked & ~longer & ~unsure,
+        jnp.where(success, checked & ~unsure, current & ~unfinished),
         jnp.where(again, jnp.int32(RunStatus.RUNNING), first_status(reasons)),
-        jnp.where(rough, check.roughness / 2, 0),
+        jnp.where(rough, measured, jnp.where(outgrown, 0, memory.roughness)),
     )

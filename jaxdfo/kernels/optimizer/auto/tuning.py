@@ -59,18 +59,27 @@ class Tuning:
     spread: float = 0.25  # of a step, out to its companions; wider informs less locally
     leap: float = 2.0  # steps out to the first companion; further gains more, less often
 
-    # Stopping. Lengths are in radii, patience in evaluations per variable, heights in noise.
+    # Stopping. Lengths are in radii, and patience in evaluations per variable.
+    share_of_gap: float = 1e-12  # a decrease still worth a step; less costs evaluations
+    share_of_value: float = 1e-9  # the same; more ends fits with small residuals early
+    local_gap: float = 1e4  # the most that a gap counts, in local rises; more trusts wild starts
+    vanished: float = 1e-15  # of the gap, is a value of zero; more ends close fits early
+    margin: float = 100.0  # from that decrease to a check's gain; less takes kinks for squares
     shortest_step: float = 1e-10  # the default min_radius; shorter costs evaluations
-    below_noise: float = 0.05  # a decrease still worth a step; lower averages longer
+    below_noise: float = 0.05  # of the noise, is still worth a step; lower averages longer
     slight: float = 1e-13  # of the local depth is no progress; lower crawls on for longer
     patience: int = 15  # without progress; less gives up on slow valleys
     noisy_patience: int = 5  # less may end on a lucky value
     noisy_checks: int = 3  # each sharpens the model, and costs 2n evaluations
-    faint: float = 1e-12  # of the first variation, is no noise; lower restarts for nothing
+
+    # The probes. Heights are in the gain that they rule out, and an order is a power of length.
     signal: float = 40.0  # the rise that a probe aims at; higher is clearer, and less local
-    fall: float = 5.0  # that fails a probe; lower raises false alarms, higher misses slopes
-    resolved: Pair = (12.0, 3e3)  # a rise that passes as is; wider hides kinks
-    stride: float = 10.0  # between rounds of probes; longer is quicker, and steps over dips
-    smooth_growth: Pair = (30.0, 1e9)  # per round: a square's is 100, a cliff's more
-    kink_growth: Pair = (2.5, 14.0)  # a cusp's is 3, a kink's 10; wider is stricter
-    kinked_rounds: int = 3  # to call it a kink; fewer mistakes noise for one
+    fall: float = 5.0  # deviations of noise that fail one; lower raises false alarms
+    resolved: Pair = (12.0, 3e3)  # a rise that proves something; wider hides slopes
+    near: float = 1e-6  # to a bound, is on it; further leaves the way to it unprobed
+    local: float = 1e-2  # the longest first probe; longer steps over dips
+    stride: Pair = (10.0, 1e3)  # between rounds; longer is quicker, and steps over dips
+    smooth_order: Pair = (1.5, 9.0)  # a square's is 2, and a cliff's more
+    kink_order: Pair = (0.35, 1.2)  # a cusp's is 0.5, a kink's 1, and that of noise 0
+    kinked_rounds: int = 2  # to call it a kink; fewer mistakes noise for one
+    rounds: int = 10  # in one check; more follow a misjudged scale further
