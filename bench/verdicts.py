@@ -100,7 +100,10 @@ def rank_deficient_fit(random: Random) -> Case:
     """Linear, or a decay in which only a product of two variables matters."""
     if random.random() < 0.5:
         rank = random.integers(1, 6)
-        A, b = random.normal(size=(30, rank)) @ random.normal(size=(rank, 7)), random.normal(size=30)
+        A, b = (
+            random.normal(size=(30, rank)) @ random.normal(size=(rank, 7)),
+            random.normal(size=30),
+        )
         return Case(lambda x: np.sum((A @ x - b) ** 2), np.ones(7), {})
     t = np.linspace(0, 3, 25)
     y = 2 * np.exp(-t) + random.choice([0, 0.02]) * random.normal(size=25)
@@ -160,7 +163,9 @@ def variations(_: Path | None) -> list[list[Any]]:
 
 
 def stops(_: Path | None) -> list[list[Any]]:
-    sets = {"Rank-deficient fits": [rank_deficient_fit(np.random.default_rng(k)) for k in range(15)]}
+    sets = {
+        "Rank-deficient fits": [rank_deficient_fit(np.random.default_rng(k)) for k in range(15)]
+    }
     for name, title in {"small": "n = 5", "bounded": "Bounded, n = 10", "sparse": "n = 20"}.items():
         sets[title] = [
             Case(p.fun, p.x0, {"bounds": p.bounds and scipy.optimize.Bounds(*p.bounds)})

@@ -109,6 +109,22 @@ def axis_variation(archive: Archive, x0: Array, radius: Array, tuning: Tuning) -
     )
 
 
+def sizes_mislead(archive: Archive, x0: Array, radius: Array, plain: Array) -> Array:
+    """Whether the curvatures along the axes are more alike over `plain` radii than over these."""
+    offsets = (archive.points - x0) / radius
+    moved, known = jnp.sum(offsets != 0, axis=1), jnp.isfinite(archive.values)
+    rises = jnp.where(known, archive.values - archive.values[jnp.argmin(moved + ~known)], 0)
+    t = jnp.where((known & (moved == 1))[:, None], offsets, 0)
+    second, third, fourth = (jnp.sum(t**power, axis=0) for power in (2, 3, 4))
+    bends = (second * (rises @ t**2) - third * (rises @ t)) / (second * fourth - third**2)
+
+    def spread(curvatures: Array) -> Array:
+        usable = (curvatures > 0) & jnp.isfinite(curvatures)
+        return jnp.abs(jnp.log(jnp.where(usable, curvatures / typical(curvatures), 1))).sum()
+
+    return spread(jnp.abs(bends) * (plain / radius) ** 2) <= spread(jnp.abs(bends))
+
+
 def quantile(values: Array, counted: Array, share: float) -> Array:
     """The least counted value with this share of them at or below it. Sorting is slower."""
     ranks = jnp.sum(counted & (values <= values[:, None]), axis=1, dtype=values.dtype)

@@ -161,11 +161,13 @@ def _calibration(memory: AutoMemory, settings: Settings) -> tuple[Frame, Array]:
     variation = jnp.where(variation > 10 * noise_level(memory, settings), variation, 0)
     rises = memory.archive.values - memory.archive.best[1]
     unit = jnp.where(variation.max() > 0, archive.typical(variation), archive.typical(rises))
-    scales = archive.first_scales(variation, settings.x0, settings.radius, memory.tuning)
-    # A start near zero may only have been a way to avoid it.
-    box = settings.x0, settings.lower, settings.upper
-    unseen = (variation == 0) & (settings.radius == archive.default_radius(*box))
-    return Frame(jnp.where(unseen, archive.plain_radius(*box), scales), unit), variation > 0
+    # A variable may be small because that is its size, or merely start near zero.
+    x0, radius, box = settings.x0, settings.radius, (settings.lower, settings.upper)
+    guessed, plain = radius == archive.default_radius(x0, *box), archive.plain_radius(x0, *box)
+    misled = guessed.all() & archive.sizes_mislead(memory.archive, x0, radius, plain)
+    units = jnp.where(misled, plain * jnp.minimum(2 * jnp.max(radius / plain), 1), radius)
+    scales = archive.first_scales(variation * (units / radius) ** 1.5, x0, units, memory.tuning)
+    return Frame(jnp.where(guessed & (variation == 0), plain, scales), unit), variation > 0
 
 
 def refitted(memory: AutoMemory, settings: Settings, wanted: Array) -> AutoMemory:

@@ -81,13 +81,16 @@ def quadratic_part(terms: Monomials, coefficients: Array, n: int) -> Array:
 
 def monomials(terms: Monomials, points: Array) -> Array:
     """(terms, ...) values, at points whose coordinates run along the first axis."""
-    powers = [jnp.ones_like(points)] + [points**k for k in range(1, _HIGHEST_POWER + 1)]
-    table = lax.optimization_barrier(jnp.concatenate(powers))
-    first, second, third = (
-        table.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        for rows in terms.exponents * len(points) + terms.variables
+    # By the bits of the exponent: a concatenation of the powers runs many times slower on a CPU.
+    exponents = jnp.arange(_HIGHEST_POWER + 1)[:, None, None]
+    factors = (jnp.where(exponents & bit, points**bit, 1) for bit in (1, 2, 4))
+    table = lax.optimization_barrier(math.prod(factors)).reshape(-1, points.shape[1])
+    rows = terms.exponents * len(points) + terms.variables
+    first, second = (
+        table.at[chosen].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        for chosen in (jnp.where(terms.exponents[2] > 0, rows[2], rows[0]), rows[1])
     )
-    return first * second * third
+    return first * second
 
 
 DENSE_DEGREES = (2, 3, 4, 5, 6)

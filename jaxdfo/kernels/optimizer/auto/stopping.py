@@ -86,7 +86,9 @@ def judge(memory: AutoMemory, settings: Settings) -> Assessment:
     short = unhindered & (norm(outlook.step) <= shortest)
     content = (_is_level(memory, settings) | (short & (settings.min_radius > 0))) & outlook.sound
     enough = jnp.fmax(worthwhile, settings.ftol / tuning.margin)
-    arrived = content | short | (unhindered & (decrease <= enough))
+    # In a flat valley every step ends on the edge of the region. The probes will tell if it is one.
+    futile = (decrease <= worthwhile / 10) & ~memory.region.blocked
+    arrived = content | short | futile | (unhindered & (decrease <= enough))
 
     strict = jnp.maximum(strict, noise)
     allowed = jnp.fmax(jnp.where(content, 4 * decrease, 0), settings.ftol / 10)
@@ -97,7 +99,10 @@ def judge(memory: AutoMemory, settings: Settings) -> Assessment:
     overlooked = jnp.maximum(2 * tuning.fall * noise, check.slack.max())
     checked = (check.value - lowest <= overlooked) & (check.slack.max() <= 30 * slack.allowed)
     current = checked | (check.lowest == lowest)
-    success, failed = probes.passed(check, slack, tuning).all(), probes.have_failed(check, slack, tuning)
+    success, failed = (
+        probes.passed(check, slack, tuning).all(),
+        probes.have_failed(check, slack, tuning),
+    )
     measured = probes.roughness(check, slack, tuning)
     rough = current & (measured > 0) & (measured < (memory.first - lowest) / 100)
     unfinished = current & ~(success | failed | rough)
