@@ -3,7 +3,7 @@
 import argparse
 import functools
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -11,6 +11,8 @@ from jaxdfo.runtime import checks
 from jaxdfo.version import VERSION
 
 _LONGEST_RANGE = 10**6
+# Each run under way takes a thread and two open files.
+_MOST_JOBS = 4096
 # The library's own tables need JAX. A test compares these with them.
 CHOICES = {
     "ensemble": ("psi", "ball", "sphere", "gaussian", "rademacher"),
@@ -22,11 +24,11 @@ CHOICES = {
 }
 # Ranges that hold in every command with such a flag. The library checks the rest.
 _RANGES: dict[Any, str] = {
-    functools.partial(checks.integer, minimum=1): "n columns trials max_trials workers jobs "
-    "batch_size max_evals",
+    functools.partial(checks.integer, minimum=1): "n columns trials max_trials workers max_evals",
+    functools.partial(checks.integer, minimum=1, maximum=_MOST_JOBS): "jobs batch_size",
     checks.integer: "seed free max_iterations",
     checks.positive: "timeout within penalty",
-    functools.partial(checks.positive, or_zero=True): "noise threshold gtol min_radius",
+    functools.partial(checks.positive, or_zero=True): "noise threshold gtol ftol min_radius",
     checks.probability: "probability tol",
 }
 
@@ -138,15 +140,16 @@ def _minimize(parser: argparse.ArgumentParser) -> None:
         "program",
         nargs="+",
         metavar="PROGRAM",
-        help="it is run without a shell, with the coordinates as its last arguments, "
-        "and prints the value on its last line",
+        help="it is run without a shell, and prints the value on its last line. {{NAME}} in an "
+        "argument stands for that variable; with no placeholder, the coordinates are appended",
     )
-    add("--x0", type=_numbers, required=True, metavar="X,Y,...", help="where to start")
+    start = "where to start: numbers, or names with numbers, as T=330,p=2e5"
+    add("--x0", type=_numbers, required=True, metavar="X,Y,...", help=start)
     add(
         "--bounds",
         type=_intervals,
         metavar="LOW:HIGH,...",
-        help="one pair for all variables or one for each; an empty side has no limit",
+        help="one pair for all, one each, or by name as T=300:400; an empty side has no limit",
     )
     _add_choice(parser, "method", "ours, or one of the paper's")
     add("--radius", type=_radii, help="the first step's length: one, one per variable, or auto")
@@ -156,6 +159,7 @@ def _minimize(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("when to stop").add_argument
     add("--max-evals", type=int, metavar="N", help="the most runs (default: 500 per variable)")
     add("--target", type=float, metavar="VALUE", help="stop at the first value at or below this")
+    add("--ftol", type=float, metavar="VALUE", help="stop once no more than this can be gained")
     add("--min-radius", type=float, metavar="SIZE", help="stop when the steps are this short")
     add("--gtol", type=float, metavar="SIZE", help="stop when the model's gradient is this small")
 
@@ -163,6 +167,18 @@ def _minimize(parser: argparse.ArgumentParser) -> None:
     add("--timeout", type=float, metavar="SECONDS", help="kill a longer run, and count it failed")
     add("--jobs", type=int, default=1, metavar="N", help="runs at the same time (default: 1)")
     add("--batch-size", type=int, metavar="N", help="points per round (default: as many as jobs)")
+    add("--asynchronous", action="store_true", help="start a new run whenever one ends")
+    add(
+        "--template",
+        type=Path,
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="copy it into each run's folder, with each {{NAME}} replaced; repeat it for several",
+    )
+    add("--runs", type=Path, metavar="FOLDER", help="keep each run here, in a folder of its own")
+    add("--result", type=Path, metavar="FILE", help="read the value from this file of the run")
+    add("--match", metavar="REGEX", help="the value is this pattern's one group, at its last match")
 
     add = parser.add_argument_group("files").add_argument
     add("--checkpoint", type=Path, metavar="FILE", help="save each run here; resume if it exists")
@@ -264,26 +280,38 @@ def _add_json(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print JSON, for programs")
 
 
-def _numbers(text: str) -> list[float]:
+def _by_variable(read: Callable[[str], Any], example: str, text: str) -> list | dict[str, Any]:
+    """A list of entries between commas or, if each has a name, a dict."""
+    names, _, entries = zip(*(part.rpartition("=") for part in text.split(",")), strict=True)
+    names = tuple(name.strip() for name in names)
     try:
-        return [float(part) for part in text.split(",")]
+        values = list(map(read, entries))
     except ValueError:
-        raise argparse.ArgumentTypeError(
-            f"{text!r} is malformed: write numbers between commas, like 1,-2.5,3e4"
-        ) from None
+        raise argparse.ArgumentTypeError(f"{text!r} is malformed: write {example}") from None
+    if not any(names):
+        return values
+    for name in names:
+        if not re.fullmatch(r"[^\s{}]+", name):
+            raise argparse.ArgumentTypeError(
+                f"{text!r} is malformed: give every entry a name, without spaces or braces"
+            )
+        if names.count(name) > 1:
+            raise argparse.ArgumentTypeError(f"{text!r} has the name {name} twice")
+    return dict(zip(names, values, strict=True))
 
 
-def _radii(text: str) -> list[float] | str:
+def _interval(text: str) -> list[float | None]:
+    low, high = text.split(":")
+    return [float(side) if side.strip() else None for side in (low, high)]
+
+
+def _numbers(text: str) -> Any:
+    return _by_variable(float, "numbers between commas, like 1,-2.5,3e4", text)
+
+
+def _radii(text: str) -> Any:
     return text if text == "auto" else _numbers(text)
 
 
-def _intervals(text: str) -> list[list[float | None]]:
-    try:
-        sides = [part.split(":") for part in text.split(",")]
-        return [
-            [float(side) if side.strip() else None for side in (low, high)] for low, high in sides
-        ]
-    except ValueError:
-        raise argparse.ArgumentTypeError(
-            f"{text!r} is malformed: write low:high pairs between commas, like 0:1,-5:,:"
-        ) from None
+def _intervals(text: str) -> Any:
+    return _by_variable(_interval, "low:high pairs between commas, like 0:1,-5:,:", text)

@@ -30,7 +30,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"jaxdfo: interrupted. {interrupt}".strip(), file=sys.stderr)
         return 130
     except (ValueError, OSError) as error:
-        named = isinstance(error, OSError) and error.filename is not None
-        reason = f"{error.filename}: {error.strerror}" if named else error  # type: ignore[union-attr]
-        print(f"jaxdfo {arguments.command}: error: {reason}", file=sys.stderr)
+        from jaxdfo.cli.output import reason
+
+        print(f"jaxdfo {arguments.command}: error: {reason(error)}", file=sys.stderr)
         return 2

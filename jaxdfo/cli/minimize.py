@@ -2,21 +2,23 @@
 
 import argparse
 import contextlib
+import functools
 import math
-import shlex
 import signal
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import jaxdfo
 from jaxdfo.cli import output
 from jaxdfo.cli.output import check_outputs
-from jaxdfo.cli.program import Program, ProgramError
+from jaxdfo.cli.program.inputs import Inputs
+from jaxdfo.cli.program.process import Program
+from jaxdfo.cli.program.reading import ProgramError, Reading
 from jaxdfo.cli.table.reader import read_table
 from jaxdfo.kernels.optimizer.method import RunStatus
 from jaxdfo.optimize.checkpoint import Identified
@@ -28,45 +30,84 @@ _MOST_FAILURES_SHOWN = 10
 _SECONDS_BETWEEN_TABLES = 2.0
 
 
+class _Variables(NamedTuple):
+    names: list[str]
+    named: bool  # by the user
+    start: list[float]
+
+    @classmethod
+    def of(cls, x0: list[float] | dict[str, float]) -> "_Variables":
+        if isinstance(x0, dict):
+            return cls(list(x0), True, list(x0.values()))
+        return cls([f"x{index}" for index in range(len(x0))], False, x0)
+
+    def each(self, flag: str, given: Any, missing: Any = None) -> Any:
+        """One entry per variable, from one for all, one for each, or some by name."""
+        n = len(self.names)
+        if isinstance(given, dict):
+            for name in given.keys() - set(self.names):
+                raise ValueError(f"{flag} has {name}, and --x0 names only {', '.join(self.names)}")
+            for name in set(self.names) - given.keys() if missing is None else ():
+                raise ValueError(f"{flag} has nothing for {name}: give each variable its own")
+            return [given.get(name, missing) for name in self.names]
+        if isinstance(given, list) and len(given) not in (1, n):
+            raise ValueError(f"{flag} has {len(given)} entries and --x0 has {n}: give 1, or {n}")
+        return given * (n // len(given)) if isinstance(given, list) else given
+
+    def text(self, x: np.ndarray, style: str = "{!r}") -> str:
+        """As `--x0` takes it."""
+        pairs = zip(self.names, map(style.format, x.tolist()), strict=True)
+        return ",".join(f"{name}={number}" if self.named else number for name, number in pairs)
+
+
 def run(arguments: argparse.Namespace) -> int:
-    options = _options(arguments)
-    check_outputs(arguments, ["checkpoint", "history", "plot", "interactions"], ["sparsity"])
-    program, table = Program(arguments.program, arguments.timeout), _LiveTable(arguments.history)
+    variables = _Variables.of(arguments.x0)
+    options = _options(arguments, variables)
+    outputs = ["checkpoint", "history", "plot", "interactions"]
+    check_outputs(arguments, outputs, ["sparsity", "template"])
+    inputs = Inputs(arguments.program, variables.names, variables.named, arguments.template)
+    reading = Reading(arguments.result, arguments.match)
+    program = Program(inputs, reading, arguments.runs, arguments.timeout)
     low, high = np.array(options["bounds"] or [[None, None]], float).T
-    runs = _ReportedProgram(program, np.fmin(np.fmax(arguments.x0, low), high))
+    runs = _ReportedProgram(program, variables, np.fmin(np.fmax(variables.start, low), high))
+    table = _LiveTable(arguments.history, variables.names)
     try:
         with _workers(arguments.jobs, program) as executor:
             options |= {"executor": executor, "callback": table.update, "progress": None}
-            result = jaxdfo.minimize(runs, arguments.x0, **options)
-    except KeyboardInterrupt:
-        table.write()
-        raise KeyboardInterrupt(_how_to_go_on(arguments.checkpoint, table.latest)) from None
+            result = jaxdfo.minimize(runs, variables.start, **options)
+    except (KeyboardInterrupt, OSError) as trouble:
+        with contextlib.suppress(OSError):
+            table.write()
+        advice = _how_to_go_on(arguments.checkpoint, table.latest, variables)
+        if isinstance(trouble, OSError):
+            raise OSError(f"{output.reason(trouble)}. {advice}") from None
+        raise KeyboardInterrupt(advice) from None
     if result.status == RunStatus.FAILED_START:
         reason = runs.failure_at_start or "it gave no finite value"
         raise ValueError(f"the program failed at --x0: {reason}")
-    (_print_json if arguments.json else _print_text)(result)
+    (_print_json if arguments.json else _print_text)(result, variables)
     table.latest = result
     table.write()
+    names = variables.names if variables.named else None
     for path, draw in (
         (arguments.plot, result.plot),
-        (arguments.interactions, result.plot_interactions),
+        (arguments.interactions, functools.partial(result.plot_interactions, names=names)),
     ):
         if path is not None:
             save_plot(draw, path)
     return 0 if result.success or result.status == RunStatus.BUDGET else 1
 
 
-def _options(given: argparse.Namespace) -> dict[str, Any]:
-    n = len(given.x0)
-    for name in ("bounds", "radius"):
-        value = getattr(given, name)
-        if isinstance(value, list) and len(value) not in (1, n):
-            raise ValueError(f"--{name} has {len(value)} entries and --x0 has {n}: give 1, or {n}")
-    same = "method", "radius", "noise", "max_evals", "target", "min_radius", "gtol", "checkpoint"
+def _options(given: argparse.Namespace, variables: _Variables) -> dict[str, Any]:
+    same = "method", "noise", "max_evals", "target", "min_radius", "gtol", "ftol", "checkpoint"
+    if given.asynchronous and given.batch_size:
+        raise ValueError("--asynchronous has no rounds: leave out --batch-size, and set --jobs")
     return {name: getattr(given, name) for name in same} | {
-        "bounds": given.bounds and given.bounds * (n // len(given.bounds)),
+        "bounds": variables.each("--bounds", given.bounds, [None, None]),
+        "radius": variables.each("--radius", given.radius),
         "sparsity": given.sparsity and read_table(given.sparsity).numbers,
         "batch_size": given.batch_size or given.jobs,
+        "asynchronous": given.asynchronous and given.jobs > 1,
     }
 
 
@@ -88,18 +129,18 @@ def _workers(jobs: int, program: Program) -> Iterator[ThreadPoolExecutor | None]
 class _ReportedProgram(Identified):
     """The program, with each failure reported and turned into NaN."""
 
-    def __init__(self, program: Program, x0: np.ndarray) -> None:
-        self._program, self._x0, self._failures = program, x0, 0
-        self.identity = f"the command {shlex.join(program.command)}"
+    def __init__(self, program: Program, variables: _Variables, x0: np.ndarray) -> None:
+        self._program, self._variables, self._x0, self._failures = program, variables, x0, 0
+        self.identity = program.identity + f", on {','.join(variables.names)}" * variables.named
         self.failure_at_start: str | None = None
 
     def __call__(self, x: np.ndarray) -> float:
         try:
-            return self._program(x)
+            return self._program(x.tolist())
         except ProgramError as error:
             if (x == self._x0).all():
                 self.failure_at_start = str(error)
-            elif not (self._program.stopped or self.failure_at_start):
+            elif not self.failure_at_start:
                 self._report(x, error)
             return math.nan
 
@@ -107,14 +148,15 @@ class _ReportedProgram(Identified):
         self._failures += 1
         if self._failures <= _MOST_FAILURES_SHOWN:
             more = " Further failures are only counted." * (self._failures == _MOST_FAILURES_SHOWN)
-            output.note(f"jaxdfo: the run at {_listed(x, '{:.6g}')} failed: {error}.{more}")
+            point = self._variables.text(x, "{:.6g}")
+            output.note(f"jaxdfo: the run at {point} failed: {error}.{more}")
 
 
 class _LiveTable:
     """The history as CSV, kept up to date while the run goes on."""
 
-    def __init__(self, path: Path | None) -> None:
-        self._path, self._written = path, -math.inf
+    def __init__(self, path: Path | None, names: list[str]) -> None:
+        self._path, self._names, self._written = path, names, -math.inf
         self.latest: Result | None = None
 
     def update(self, result: Result) -> None:
@@ -127,18 +169,13 @@ class _LiveTable:
         if self._path is None or self.latest is None:
             return
         points, values = self.latest.history
-        header = [*(f"x{index}" for index in range(points.shape[1])), "value"]
-        rows = [header, *np.column_stack([points, values])]
+        rows = [[*self._names, "value"], *np.column_stack([points, values])]
         output.write_csv(as_path("--history", self._path), rows)
         self._written = time.monotonic()
 
 
-def _listed(numbers: np.ndarray, style: str = "{!r}") -> str:
-    return ",".join(map(style.format, numbers.tolist()))
-
-
-def _how_to_go_on(checkpoint: Path | None, latest: Result | None) -> str:
-    best = "" if latest is None else f"The best value was {latest.fun} at {_listed(latest.x)}. "
+def _how_to_go_on(checkpoint: Path | None, latest: Result | None, variables: _Variables) -> str:
+    best = f"The best value was {latest.fun} at {variables.text(latest.x)}. " if latest else ""
     if checkpoint is None:
         return f"{best}With --checkpoint, a run can be resumed."
     return f"{best}The same command carries on from {checkpoint}."
@@ -148,20 +185,21 @@ def _failed(result: Result) -> int:
     return int(np.count_nonzero(~np.isfinite(result.history.values)))
 
 
-def _print_json(result: Result) -> None:
+def _print_json(result: Result, variables: _Variables) -> None:
     fields: dict[str, Any] = dict(zip(result._fields[:6], result, strict=False))
+    fields["names"] = variables.names
     pairs = np.argwhere(np.triu(result.interactions, 1))
     output.print_json(
         fields | {"message": result.message, "failed": _failed(result), "interactions": pairs}
     )
 
 
-def _print_text(result: Result) -> None:
+def _print_text(result: Result, variables: _Variables) -> None:
     print(result.message.replace("max_evals", "--max-evals"))
     failed = f" ({_failed(result):,} failed)" if _failed(result) else ""
     rows = [
         ["value", result.fun],
-        ["x", _listed(result.x)],
+        ["x", variables.text(result.x)],
         ["evaluations", f"{result.nfev:,}{failed}"],
     ]
     output.print_table(rows, text_columns=2)

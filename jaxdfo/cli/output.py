@@ -46,10 +46,16 @@ def note(message: str) -> None:
     print(message, file=sys.stderr)
 
 
+def reason(error: Exception) -> str:
+    named = isinstance(error, OSError) and error.filename is not None
+    return f"{error.filename}: {error.strerror}" if named else str(error)  # type: ignore[attr-defined]
+
+
 def check_outputs(arguments: argparse.Namespace, flags: list[str], inputs: list[str]) -> None:
     """Find out now what would otherwise fail, or replace an input, after a week of work."""
     given = {name: path for name in inputs + flags if (path := getattr(arguments, name))}
-    taken = {path.resolve(): "an input" for name, path in given.items() if name in inputs}
+    read = (path if isinstance(path, list) else [path] for path in map(given.get, inputs) if path)
+    taken = {path.resolve(): "an input" for paths in read for path in paths}
     for name in filter(given.get, flags):
         path = as_path(f"--{name}", given[name])
         if not os.access(path.parent, os.W_OK):

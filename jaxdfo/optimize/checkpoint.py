@@ -23,18 +23,13 @@ from jaxdfo.optimize.run import Asked, Run
 from jaxdfo.runtime import files
 from jaxdfo.runtime.layout import Layout, Leaf
 from jaxdfo.runtime.locks import exclusively
-from jaxdfo.runtime.objective import Evaluation
+from jaxdfo.runtime.objective import Evaluation, UserFunction
 from jaxdfo.runtime.precision import float64
 from jaxdfo.version import VERSION
 
-FORMAT = 1
+FORMAT = 2
 _KIND = "jaxdfo checkpoint"
 _STATE = "state"
-# Version 0.1's state differs only in having more: of its 81 classes of terms, these remain.
-_KEPT_FROM_0_1 = {
-    "state.memory.weights.own": np.r_[0:3, 5:15],
-    "state.memory.weights.classes": np.r_[0:3, 5:15, 70:75, 79],
-}
 
 
 class Stored(NamedTuple):
@@ -63,11 +58,13 @@ class Identified:
     identity: str
 
 
-def identify(fun: Any, args: tuple) -> str:
+def identify(function: UserFunction) -> str:
     """That, or a digest of the numbers and arrays in `args`. Other objects cannot be compared."""
-    if isinstance(fun, Identified):
-        return fun.identity
-    digest = hashlib.sha256()
+    if isinstance(function.fun, Identified):
+        return function.fun.identity
+    digest, args = hashlib.sha256(), function.args
+    if function.keyed:
+        args = jax.random.key_data(args[0]), *args[1:]
     # Functions keep counts and logs in lists and dicts, so of those only a dict's arrays count.
     for argument in args:
         given = np.float64(argument) if isinstance(argument, numbers.Real) else None
@@ -90,6 +87,7 @@ def write(path: Path, run: Run, identity: str | None) -> None:
         "method": problem.method_name,
         "tree": _encode_tree(problem.layout),
         "leaves": [[leaf.shape, leaf.dtype.name, leaf.is_jax] for leaf in problem.layout.leaves],
+        "labels": _encode_labels(problem.layout),
         "radius": problem.radius.tolist() if hasattr(problem.radius, "tolist") else problem.radius,
         "noise": problem.noise,
         "limits": problem.limits._asdict(),
@@ -108,6 +106,7 @@ def write(path: Path, run: Run, identity: str | None) -> None:
         "pending_points": np.reshape([asked.point for asked in pending], (len(pending), n)),
         "pending_values": _stored_outputs(waiting),
         "pending_finished": np.array([asked.outputs is not None for asked in pending], bool),
+        "pending_serials": np.array([asked.serial for asked in pending], np.int64),
         "pending_overtaken": np.array([asked.overtaken for asked in pending], np.int64),
     }
     content = io.BytesIO()
@@ -186,7 +185,8 @@ def _signature(arrays: dict[str, Any]) -> dict[str, Any]:
 def _decode(path: Path, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Stored:
     leaves = tuple(Leaf(tuple(s), jnp.dtype(kind), is_jax) for s, kind, is_jax in header["leaves"])
     tree = None if header["tree"] is None else jax.tree.structure(_decode_tree(header["tree"]))
-    layout = Layout(tree, leaves)
+    labels = [tuple(k) if isinstance(k, list) else k for k in header.get("labels") or ()]
+    layout = Layout(tree, leaves, tuple(labels) or None)
     n, radius = layout.size, header["radius"]
     if header["method"] not in METHODS:
         raise ValueError(f"its method, {header['method']}, is unknown")
@@ -203,17 +203,35 @@ def _decode(path: Path, header: dict[str, Any], arrays: dict[str, np.ndarray]) -
     )
     outputs = np.column_stack([arrays["values"]])
     points = arrays["points"].reshape(len(outputs), n)
-    columns = (arrays[f"pending_{name}"] for name in ("points", "values", "finished", "overtaken"))
+    arrays.setdefault("pending_serials", len(points) + np.arange(len(arrays["pending_points"])))
+    names = "points", "serials", "values", "finished", "overtaken"
+    columns = (arrays[f"pending_{name}"] for name in names)
     pending = [
-        Asked(point.reshape(n), np.ravel(value) if finished else None, int(overtaken))
-        for point, value, finished, overtaken in zip(*columns, strict=True)
+        Asked(point.reshape(n), int(serial), np.ravel(value) if finished else None, int(overtaken))
+        for point, serial, value, finished, overtaken in zip(*columns, strict=True)
     ]
     is_known = header["written_by"] in (VERSION, "0.1.0")
     state = {name: array for name, array in arrays.items() if is_known and name.startswith(_STATE)}
     if np.shape(state.get("state.memory.weights.classes", 0)) == (81,):
-        state |= {name: state[name][kept] for name, kept in _KEPT_FROM_0_1.items()}
+        state |= _changed_since_0_1(state, outputs)
     scalars = header["identity"], float(header["epsilon"]), int(header["steps"])
     return Stored(path, problem, *scalars, points, outputs, pending, state)
+
+
+def _changed_since_0_1(state: dict[str, np.ndarray], outputs: np.ndarray) -> dict[str, np.ndarray]:
+    """The default method had 81 classes of terms, and its probes stated no gain to rule out."""
+    memory = {name.removeprefix("state.memory."): array for name, array in state.items()}
+    rises = np.abs(memory["probes.rises"])
+    changed = {
+        "weights.own": memory["weights.own"][np.r_[0:3, 5:15]],
+        "weights.classes": memory["weights.classes"][np.r_[0:3, 5:15, 70:75, 79]],
+        "quantum": 0.0,
+        "first": np.append(outputs[np.isfinite(outputs)], np.inf)[0],
+        "probes.lowest": np.inf,
+        "probes.slack": np.full(len(rises) // 2, rises[np.isfinite(rises)].max(initial=0) / 40),
+        "probes.strides": np.full(len(rises) // 2, 10.0),
+    }
+    return {f"state.memory.{name}": np.asarray(value) for name, value in changed.items()}
 
 
 def _difference(stored: Stored, problem: Problem, identity: str | None) -> str | None:
@@ -225,6 +243,8 @@ def _difference(stored: Stored, problem: Problem, identity: str | None) -> str |
     trees = _encode_tree(old.layout), _encode_tree(problem.layout)
     if None not in trees and trees[0] != trees[1]:
         return "its x0 has another structure"
+    if old.layout.labels and _encode_labels(old.layout) != _encode_labels(problem.layout):
+        return f"its variables are {list(old.layout.labels)}"
     options = {"method": "method_name", "lower bounds": "lower", "upper bounds": "upper"}
     for name, field in (
         options | {name: name for name in ("x0", "radius", "noise", "sparsity")}
@@ -239,8 +259,17 @@ def _difference(stored: Stored, problem: Problem, identity: str | None) -> str |
                 )
     if stored.identity and identity and stored.identity != identity:
         is_args = stored.identity.startswith("args ")
-        return "its function had other args" if is_args else f"it ran {stored.identity}"
+        return (
+            "its function had other args, or another key"
+            if is_args
+            else f"it ran {stored.identity}"
+        )
     return None
+
+
+def _encode_labels(layout: Layout) -> Any:
+    """Text, numbers and tuples of them are kept, and any other label becomes its text."""
+    return json.loads(json.dumps(layout.labels, default=str))
 
 
 def _encode_tree(layout: Layout) -> Any:

@@ -28,7 +28,9 @@ class _LoopDefinition(NamedTuple):
 
     goal: Goal
     method: Method
-    jaxpr: Any  # the user's function, of (constants, all the variables, the arrays in args)
+    jaxpr: (
+        Any  # the user's function, of (constants, all the variables, a serial, the arrays in args)
+    )
     free: tuple[int, ...]
     max_evals: int
     batch_size: int
@@ -82,18 +84,19 @@ def _trace(function: UserFunction) -> tuple[Any, list[Any]]:
     others = tuple(None if data else leaf for leaf, data in zip(leaves, is_data, strict=True))
     static = function._replace(args=()), tree, others
     x = jax.ShapeDtypeStruct((function.layout.size,), jnp.result_type(float))
+    inputs = x, jax.ShapeDtypeStruct((), jnp.int32), arrays
     try:
         hash(static)
     except TypeError:
-        return jax.make_jaxpr(functools.partial(_outputs, static))(x, arrays), arrays
-    return jax.make_jaxpr(_outputs, static_argnums=0)(static, x, arrays), arrays
+        return jax.make_jaxpr(functools.partial(_outputs, static))(*inputs), arrays
+    return jax.make_jaxpr(_outputs, static_argnums=0)(static, *inputs), arrays
 
 
-def _outputs(static: tuple, x: Array, arrays: list[Array]) -> Array:
+def _outputs(static: tuple, x: Array, serial: Array, arrays: list[Array]) -> Array:
     function, tree, others = static
     data = iter(arrays)
     args = tree.unflatten([next(data) if leaf is None else leaf for leaf in others])
-    return function._replace(args=args).trace(x)
+    return function._replace(args=args).trace(x, serial)
 
 
 def _loop(
@@ -107,9 +110,9 @@ def _loop(
     free = np.array(program.free)
     settings = settings._replace(x0=settings.representable(settings.x0))
 
-    def evaluate(x: Array) -> Array:
+    def evaluate(x: Array, serial: Array) -> Array:
         x = x.astype(program.jaxpr.invars[0].aval.dtype)
-        return jax.core.eval_jaxpr(program.jaxpr, constants, x, *arrays)[0].astype(x0.dtype)
+        return jax.core.eval_jaxpr(program.jaxpr, constants, x, serial, *arrays)[0].astype(x0.dtype)
 
     def ask_round(state: core.RunState, nfev: Array, ask: Callable) -> _LoopRound:
         def ask_one(slot: Array, so_far: _LoopRound) -> _LoopRound:
@@ -140,10 +143,15 @@ def _loop(
         now, history = carry
         points = jnp.where(now.batch.mask[:, None], now.batch.points, now.state.best_point)
         whole = jnp.tile(x0, (size, 1)).at[:, free].set(points)
+        serials = now.nfev + jnp.arange(size, dtype=jnp.int32)
         # The branch keeps XLA from copying the function into each use, with different roundings.
         outputs = lax.cond(
             in_any_lane(now.batch.mask.any()),
-            lambda: jax.vmap(evaluate)(whole) if size > 1 else evaluate(whole[0])[None],
+            lambda: (
+                jax.vmap(evaluate)(whole, serials)
+                if size > 1
+                else evaluate(whole[0], now.nfev)[None]
+            ),
             lambda: jnp.zeros((size, program.goal.outputs), x0.dtype),
         )
 
@@ -155,7 +163,7 @@ def _loop(
         nfev = now.nfev + now.batch.mask.sum(dtype=jnp.int32)
         following = ask_round(state, nfev, lambda *so_far: core.ask(method, settings, *so_far))
         if program.history:
-            rows = jnp.where(now.batch.mask, now.nfev + jnp.arange(size), budget)
+            rows = jnp.where(now.batch.mask, serials, budget)
             entries = zip(history, (whole, program.goal.merit(outputs)), strict=True)
             history = History(*(log.at[rows].set(new, mode="drop") for log, new in entries))
         return select(now.status == RunStatus.RUNNING, following, now), history

@@ -1,4 +1,4 @@
-"""The driver for a black box: rounds of evaluations from Python, each one saved as it ends."""
+"""The driver for a black box: evaluations from Python, each one saved as it ends."""
 
 import contextlib
 import math
@@ -16,7 +16,7 @@ from jaxdfo.optimize.result import Result
 from jaxdfo.optimize.run import Asked, Run
 from jaxdfo.runtime.display import progress_bar
 from jaxdfo.runtime.files import as_path
-from jaxdfo.runtime.objective import Evaluation, Objective
+from jaxdfo.runtime.objective import Evaluation, Job, Objective
 
 _FINAL = (RunStatus.TARGET, RunStatus.FAILED_START, RunStatus.UNBOUNDED)
 
@@ -64,14 +64,21 @@ class Watchers:
 
 
 def run_on_host(
-    problem: Problem, objective: Objective, watchers: Watchers, progress: bool | None
+    problem: Problem,
+    objective: Objective,
+    watchers: Watchers,
+    progress: bool | None,
+    workers: int | None = None,
 ) -> Result:
+    """In rounds or, if `workers` is given, with a new point whenever one of them is free."""
     with checkpoint.claimed(watchers.path) if watchers.path else contextlib.nullcontext():
         run = watchers.open(problem)
         watchers.save(run)  # a file that cannot be written is found before any costly work
         with _progress(run, progress) as shown:
-            while _has_work(run):
-                _evaluate_pending(run, objective, watchers, shown)
+            if workers:
+                _keep_busy(run, objective, watchers, shown, workers)
+            while not workers and _has_work(run):
+                _evaluate_round(run, objective, watchers, shown)
                 run.tell_finished()
                 watchers.call_back(run)
                 if run.pending:  # the round was cut short
@@ -87,7 +94,14 @@ def _has_work(run: Run) -> bool:
     return len(run.ask()) > 0
 
 
-def _evaluate_pending(run: Run, objective: Objective, watchers: Watchers, shown: Callable) -> None:
+def _unevaluated(run: Run) -> dict[int, Asked]:
+    """The pending points that have no value, as far as the budget reaches."""
+    wanted = [asked for asked in run.pending if asked.outputs is None]
+    del wanted[max(run.log.remaining - (len(run.pending) - len(wanted)), 0) :]
+    return {asked.serial: asked for asked in wanted}
+
+
+def _evaluate_round(run: Run, objective: Objective, watchers: Watchers, shown: Callable) -> None:
     problem, limits = run.problem, run.problem.limits
 
     def ends_the_run(asked: Asked) -> bool:
@@ -97,17 +111,46 @@ def _evaluate_pending(run: Run, objective: Objective, watchers: Watchers, shown:
         reached = value <= (-math.inf if limits.target is None else limits.target)
         return reached or (not math.isfinite(value) and (asked.point == problem.x0).all())
 
-    def record(index: int, evaluation: Evaluation) -> bool:
-        wanted[index].outputs = evaluation.outputs
+    def record(serial: int, evaluation: Evaluation) -> bool:
+        wanted[serial].outputs = evaluation.outputs
         run.allow_for(evaluation.epsilon)
         watchers.save(run)
         shown(problem.goal.merit(evaluation.outputs))
-        return ends_the_run(wanted[index])
+        return ends_the_run(wanted[serial])
 
-    wanted = [asked for asked in run.pending if asked.outputs is None]
-    del wanted[max(run.log.remaining - (len(run.pending) - len(wanted)), 0) :]
+    wanted = _unevaluated(run)
     if not any(map(ends_the_run, run.pending)):
-        objective.stream(np.array([asked.point for asked in wanted]), record)
+        objective.stream(((serial, asked.point) for serial, asked in wanted.items()), record)
+
+
+def _keep_busy(
+    run: Run, objective: Objective, watchers: Watchers, shown: Callable, workers: int
+) -> None:
+    out: dict[int, Asked] = {}
+
+    def jobs() -> Iterator[Job]:
+        left = [*_unevaluated(run).values()] if run.pending and _has_work(run) else []
+        while True:
+            if len(out) < workers and not left and len(run.ask(1)):
+                left.append(run.pending[-1])
+            if len(out) < workers and left:
+                asked = left.pop(0)
+                out[asked.serial] = asked
+                yield asked.serial, asked.point
+            else:
+                watchers.save(run)
+                yield None
+
+    def record(serial: int, evaluation: Evaluation) -> bool:
+        run.tell(out[serial].point, evaluation)
+        del out[serial]
+        watchers.save(run)
+        shown(run.problem.goal.merit(evaluation.outputs))
+        watchers.call_back(run)
+        return run.stopped_by_callback
+
+    run.tell_finished()
+    objective.stream(jobs(), record)
 
 
 @contextlib.contextmanager

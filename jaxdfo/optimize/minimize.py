@@ -40,6 +40,9 @@ def minimize(
     noise: float = 0.0,
     sparsity: Any = None,
     progress: bool | None = False,
+    ftol: float | None = None,
+    key: Any = None,
+    asynchronous: bool = False,
 ) -> Result:
     """Find a local minimiser of
 
@@ -49,11 +52,13 @@ def minimize(
 
     Args:
         fun: Returns one number. NaN and +inf mark a point where it failed.
-        x0: An array or a pytree; `fun` receives the same kind. It is moved into the bounds.
+        x0: An array, a pytree or a pandas Series; `fun` receives the same kind. It is moved into
+            the bounds.
         args: More arguments for `fun`.
         method: "auto", our best, or the paper's "l1" or "frobenius".
         bounds: `scipy.optimize.Bounds`, or one (low, high) pair per variable with None for no
-            limit. For a pytree, a (low, high) pair of pytrees like x0.
+            limit. For a pytree, a (low, high) pair of pytrees like x0. For a Series, also a
+            dict of pairs by label.
         radius: The first step's length: a number, one per variable, or "auto" to suit each
             variable's size and bounds. The default is "auto" for that method, and otherwise 1.
         min_radius: Stop when the trust region is this small. The paper's methods use 1e-5.
@@ -72,6 +77,10 @@ def minimize(
         sparsity: Which variables interact: an (n, n) matrix that is nonzero there, a
             `Quadratic`, or the result of `estimate` or of an earlier run. Only for "auto".
         progress: Show a progress bar; None shows it only on a terminal or in a notebook.
+        ftol: Stop once no more than this can be gained, in the units of `fun`. Only for "auto".
+        key: A JAX key. The call is then `fun(x, key, *args)`, with a new key each time.
+        asynchronous: Give a free worker of the executor a new point at once, and not in rounds.
+            `batch_size` points are out at a time or, if that is 1, one for each worker.
 
     >>> def valley(x):
     ...     return (x[0] - 1) ** 2 + 10 * (x[1] - x[0] ** 2) ** 2
@@ -79,16 +88,19 @@ def minimize(
     >>> result.success, result.x.round(3)
     (True, array([1., 1.]))
     """
-    limits = Limits(max_evals, batch_size, min_radius, gtol, target)
+    limits = Limits(max_evals, batch_size, min_radius, gtol, target, ftol)
     problem = Problem.of(x0, method, bounds, radius, noise, sparsity, limits)
-    calling: dict[str, Any] = {"executor": executor, "on_error": on_error}
+    calling: dict[str, Any] = {"executor": executor, "on_error": on_error, "key": key}
     objective = Objective(fun, problem.layout, args, outputs=problem.goal.outputs, **calling)
-    args = objective.function.args
+    args, workers = (
+        objective.function.args,
+        _workers(executor, batch_size) if asynchronous else None,
+    )
     if not (jit or problem.traced or is_traced(args)):
-        identity = None if checkpoint is None else identify(fun, args)
+        identity = None if checkpoint is None else identify(objective.function)
         watchers = Watchers(checkpoint, identity, callback, history)
         try:
-            result = run_on_host(problem, objective, watchers, progress)
+            result = run_on_host(problem, objective, watchers, progress, workers)
         except TracedValueError:
             if objective.count:
                 raise
@@ -105,3 +117,15 @@ def minimize(
             )
     with jax.default_device(devices.of(x0, args)):
         return run_compiled(problem, objective.function, history)
+
+
+def _workers(executor: Any, batch_size: int) -> int:
+    if not hasattr(executor, "submit"):
+        raise ValueError("asynchronous=True needs an executor: pass a concurrent.futures executor")
+    workers = batch_size if batch_size > 1 else getattr(executor, "_max_workers", None)
+    if workers is None:
+        raise ValueError(
+            "asynchronous=True cannot tell how many workers this executor has: give that number "
+            "as batch_size"
+        )
+    return workers

@@ -51,8 +51,9 @@ class Optimizer:
         history: bool = True,
         noise: float = 0.0,
         sparsity: Any = None,
+        ftol: float | None = None,
     ) -> None:
-        limits = Limits(max_evals, batch_size, min_radius, gtol, target)
+        limits = Limits(max_evals, batch_size, min_radius, gtol, target, ftol)
         problem = Problem.of(x0, method, bounds, radius, noise, sparsity, limits)
         if problem.traced:
             raise TypeError("Optimizer cannot run under jit or vmap: use minimize there")
@@ -130,7 +131,8 @@ class Optimizer:
 
         Args:
             like: An x0, needed only if it holds other containers than dicts, lists and tuples.
-            limits: New values for `max_evals`, `batch_size`, `min_radius`, `gtol` or `target`.
+            limits: New values for `max_evals`, `batch_size`, `min_radius`, `gtol`, `ftol` or
+                `target`.
         """
         for name in limits.keys() - set(Limits._fields):
             raise TypeError(
@@ -155,8 +157,12 @@ class Optimizer:
             raise ValueError("points holds NaN or infinity: only a value may be NaN")
         inside = np.clip(rows, problem.lower, problem.upper)
         for row, column in np.argwhere(np.abs(rows - inside) > TOLD_ROUNDING * np.abs(inside)):
+            name, bounds = (
+                problem.layout.name(column),
+                (problem.lower[column], problem.upper[column]),
+            )
             raise ValueError(
-                f"points[{row}] has {rows[row, column]} for variable {column}, outside its bounds "
-                f"({problem.lower[column]}, {problem.upper[column]}): leave that point out"
+                f"points[{row}] has {rows[row, column]} for variable {name}, outside its bounds "
+                f"({bounds[0]}, {bounds[1]}): leave that point out"
             )
         return inside

@@ -86,6 +86,7 @@ class Problem:
         lower, upper = read_bounds(bounds, layout)
         noise = _size("noise", 0.0 if noise is None else noise)
         unused = {"noise": is_traced(noise) or noise > 0, "sparsity": sparsity is not None}
+        unused["ftol"] = limits.ftol is not None
         for name, given in unused.items():
             if given and method != "auto":
                 raise ValueError(f'method="{method}" cannot use {name}: choose method="auto"')
@@ -205,6 +206,10 @@ def _pattern(sparsity: Any, n: int) -> Any:
 
 def read_bounds(bounds: Any, layout: Layout) -> tuple[Any, Any]:
     """The lower and upper limits, infinite where there is none."""
+    if layout.labels:
+        from jaxdfo.runtime.labels import pairs
+
+        bounds = pairs(bounds, layout.labels)
     if bounds is None:
         sides = None, None
     elif hasattr(bounds, "lb") and hasattr(bounds, "ub"):
@@ -220,8 +225,8 @@ def read_bounds(bounds: Any, layout: Layout) -> tuple[Any, Any]:
     wrong = ~(lower <= upper) | (lower == math.inf) | (upper == -math.inf)
     for index in np.flatnonzero(wrong):
         raise ValueError(
-            f"bounds for variable {index} are ({lower[index]}, {upper[index]}), which hold no "
-            "number: give low ≤ high, with None for no limit"
+            f"bounds for variable {layout.name(index)} are ({lower[index]}, {upper[index]}), which "
+            "hold no number: give low ≤ high, with None for no limit"
         )
     return _rounded_inward(lower, upper, layout)
 
@@ -230,6 +235,8 @@ def _is_low_and_high(bounds: Any, layout: Layout) -> bool:
     """Whether it is two trees like x0, rather than SciPy's one pair per variable."""
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         return False
+    if layout.labels and any(hasattr(side, "keys") for side in bounds):
+        return True
     shape = layout.leaves[0].shape
     if not layout.is_array or (len(shape) > 1 and layout.size != 2):
         return True

@@ -93,6 +93,7 @@ class Result(NamedTuple):
     def plot_interactions(self, ax: Any = None, *, names: Sequence[Any] | None = None) -> Any:
         """Draw which variables were found to interact, and return the axes."""
         self._require_one_run()
+        names = list(self.x.keys()) if names is None and hasattr(self.x, "iloc") else names
         return plot_pattern(self.interactions, ax, names=names)
 
     def __repr__(self) -> str:

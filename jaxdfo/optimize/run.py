@@ -34,6 +34,7 @@ class Asked:
     """A point that was handed out and has not been told."""
 
     point: np.ndarray
+    serial: int  # the points that had been asked for or told before it
     outputs: np.ndarray | None = None  # known, but waiting for the rest of its round
     overtaken: int = 0  # later points that came back first
 
@@ -74,7 +75,7 @@ class Run:
             )
             self.adopt(proposal.state)
             if not is_repeat:  # a state rebuilt from a checkpoint plans its pending points again
-                self.pending.append(Asked(point))
+                self.pending.append(Asked(point, self.log.count + len(self.pending)))
                 points.append(point)
         return np.reshape(points, (len(points), self.problem.layout.size))
 

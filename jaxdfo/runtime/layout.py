@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import sys
 from typing import Any, NamedTuple
 
 import jax
@@ -23,6 +24,7 @@ class Layout(NamedTuple):
 
     tree: Any
     leaves: tuple[Leaf, ...]
+    labels: tuple | None = None  # of a pandas Series
 
     @classmethod
     def of(cls, x0: Any, name: str = "x0") -> "Layout":
@@ -34,7 +36,7 @@ class Layout(NamedTuple):
             else Leaf(array.shape, np.dtype(float), False)
             for array in arrays
         )
-        layout = cls(tree, leaves)
+        layout = cls(tree, leaves, _labels(name, x0))
         if layout.size == 0:
             raise ValueError(f"{name}={x0!r} is empty: give at least one variable")
         if layout.is_array and not leaves[0].is_jax and leaves[0].shape == ():
@@ -64,6 +66,7 @@ class Layout(NamedTuple):
 
         One number may stand for a whole leaf or the whole tree, and None for `missing`.
         """
+        x = self._in_order(name, x, missing)
         whole = x is None or isinstance(x, numbers.Real)
         try:
             parts = [x] * len(self.leaves) if whole else self.tree.flatten_up_to(x)
@@ -81,6 +84,7 @@ class Layout(NamedTuple):
 
     def radii(self, radius: Any) -> Any:
         """One for each variable, from a number, a flat array or a tree like x0."""
+        radius = self._in_order("radius", radius)
         is_flat = getattr(radius, "shape", None) in ((), (self.size,))
         flat = radius if is_flat else self.flatten(radius, "radius", math.nan)
         if is_traced(flat):
@@ -89,6 +93,7 @@ class Layout(NamedTuple):
 
     def flatten_rows(self, xs: Any, name: str) -> np.ndarray:
         """Shape (k, n), from one x or from a tree whose leaves have a leading axis of k."""
+        xs = self._in_order(name, xs)
         try:
             parts = [np.asarray(real_array(name, p), float) for p in self.tree.flatten_up_to(xs)]
         except ValueError as error:
@@ -118,7 +123,31 @@ class Layout(NamedTuple):
                 part = np.array(part, leaf.dtype)
                 arrays.append(jnp.asarray(part) if leaf.is_jax else part[()])
             start = end
+        if self.labels and not traced:
+            from jaxdfo.runtime.labels import labelled
+
+            return labelled(arrays[0], self.labels)
         return self.tree.unflatten(arrays)
+
+    def name(self, index: Any) -> str:
+        return repr(self.labels[index]) if self.labels else str(index)
+
+    def _in_order(self, name: str, given: Any, missing: float | None = None) -> Any:
+        if not self.labels:
+            return given
+        from jaxdfo.runtime.labels import in_order
+
+        return in_order(name, given, self.labels, missing)
+
+
+def _labels(name: str, x0: Any) -> tuple | None:
+    """Those of a Series, unless they only count from zero."""
+    pandas: Any = sys.modules.get("pandas")
+    if not (pandas and isinstance(x0, pandas.Series)):
+        return None
+    if not x0.index.is_unique:
+        raise ValueError(f"{name} has the label {x0.index[x0.index.duplicated()][0]!r} twice")
+    return None if (labels := tuple(x0.index)) == tuple(range(len(x0))) else labels
 
 
 def _floating(dtype: Any) -> np.dtype:

@@ -1,8 +1,11 @@
 """The one gate through which the user's function is called and checked, and the one budget."""
 
+import contextlib
+import functools
 import math
+import os
 import queue
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -26,8 +29,12 @@ class Evaluation(NamedTuple):
     error: str | None = None  # the exception that was skipped
 
 
-# Takes a point's index and its evaluation. A true result means that no more are wanted.
+# A serial number and a point. None in its place means that there is no point until a call ends.
+Job = tuple[int, np.ndarray] | None
+# Takes a serial number and its evaluation. A true result means that no more are wanted.
 Receiver = Callable[[int, Evaluation], Any]
+
+_callers: set[int] = set()  # the processes that have made a gate, as far as this one's memory knows
 
 
 class Log:
@@ -66,14 +73,16 @@ class UserFunction(NamedTuple):
     outputs: int
     x64: bool
     skip_errors: bool
+    keyed: bool  # the first of `args` is a JAX key, and each call gets its own from it
+    caller: int  # the process that wants the values
 
-    def run(self, point: np.ndarray) -> Evaluation:
-        with jax.enable_x64(self.x64):
-            x = self.layout.unflatten(point)
+    def run(self, point: np.ndarray, serial: int = 0) -> Evaluation:
+        with jax.enable_x64(self.x64), self._unless_forked():
+            x, args = self.layout.unflatten(point), self._args(serial)
             try:
-                returned = self.fun(x, *self.args)
+                returned = self.fun(x, *args)
             except Exception as error:
-                if not self.skip_errors:
+                if not self.skip_errors or (self._is_forked and _is_refusal_of_jax(error)):
                     raise
                 text = f"{type(error).__name__}: {error}"
                 return Evaluation(np.full(self.outputs, math.nan), 0.0, text)
@@ -83,9 +92,16 @@ class UserFunction(NamedTuple):
             )
         return read_outputs(returned, self.outputs)
 
-    def trace(self, point: jax.Array) -> jax.Array:
+    def trace(self, point: jax.Array, serial: Any = 0) -> jax.Array:
         """The outputs, as part of a JAX computation."""
-        return _checked(self.fun(self.layout.unflatten(point), *self.args), self.outputs, jnp)
+        x, args = self.layout.unflatten(point), self._args(serial)
+        try:
+            returned = self.fun(x, *args)
+        except TypeError as error:  # no Series holds tracers, so labels take a dict
+            if not self.layout.labels or isinstance(error, jax.errors.JAXTypeError):
+                raise
+            returned = self.fun(dict(zip(self.layout.labels, x, strict=True)), *args)
+        return _checked(returned, self.outputs, jnp)
 
     def trace_or_call_back(self, point: jax.Array) -> jax.Array:
         """NumPy code cannot be traced, so then the compiled program calls it on the host."""
@@ -99,6 +115,38 @@ class UserFunction(NamedTuple):
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
             result = jax.ShapeDtypeStruct((self.outputs,), point.dtype)
             return jax.pure_callback(on_host, result, point, *self.args, vmap_method="sequential")
+
+    def _args(self, serial: Any) -> tuple:
+        if not self.keyed:
+            return self.args
+        return jax.random.fold_in(self.args[0], serial), *self.args[1:]
+
+    @property
+    def _is_forked(self) -> bool:
+        return self.caller != os.getpid() and self.caller in _callers
+
+    @contextlib.contextmanager
+    def _unless_forked(self) -> Iterator[None]:
+        """A fork has none of JAX's threads, so JAX would wait there for ever. It raises instead."""
+        if not self._is_forked:
+            yield
+            return
+        try:
+            with jax.transfer_guard("disallow_explicit"), jax.no_tracing(True):
+                yield
+        except Exception as error:
+            if _is_refusal_of_jax(error):
+                raise ValueError(
+                    "JAX cannot run in a forked process, where it would hang: give the executor "
+                    'mp_context=multiprocessing.get_context("spawn")'
+                ) from None
+            raise
+
+
+def _is_refusal_of_jax(error: Exception) -> bool:
+    return isinstance(error, RuntimeError) and any(
+        sign in str(error) for sign in ("no_tracing", "Disallowed")
+    )
 
 
 class Objective:
@@ -120,6 +168,7 @@ class Objective:
         outputs: int = 1,
         executor: Any = None,
         on_error: str = "raise",
+        key: Any = None,
     ) -> None:
         check_function(fun)
         if not (executor is None or hasattr(executor, "submit") or hasattr(executor, "map")):
@@ -129,7 +178,10 @@ class Objective:
         skip_errors = checks.choice("on_error", on_error, ("raise", "skip")) == "skip"
         x64 = jnp.result_type(float) == np.float64
         args = args if isinstance(args, tuple) else (args,)  # as in SciPy
-        self.function = UserFunction(fun, args, layout, outputs, x64, skip_errors)
+        args = args if key is None else (_checked_key(key), *args)
+        _callers.add(os.getpid())
+        calling = x64, skip_errors, key is not None, os.getpid()
+        self.function = UserFunction(fun, args, layout, outputs, *calling)
         self._executor = executor
         self.count = 0
         self.last_error: str | None = None
@@ -137,35 +189,42 @@ class Objective:
     def map(self, points: np.ndarray, log: Log) -> np.ndarray:
         """The outputs at each row. They enter the log in that order, whichever came first."""
         found: dict[int, Evaluation] = {}
-        self.stream(points, found.__setitem__)
+        self.stream(enumerate(points), found.__setitem__)
         for index, point in enumerate(points):
             log.append(point, found[index])
         return log.outputs[log.count - len(points) :].copy()
 
-    def stream(self, points: np.ndarray, record: Receiver) -> None:
+    def stream(self, jobs: Iterable[Job], record: Receiver) -> None:
         """Pass each evaluation to `record` as soon as it is known, on this thread.
 
         If one call raises, or `record` asks to stop, those that have not begun are cancelled, and
         those under way are awaited and recorded.
         """
         if self._executor is None:
-            for index, point in enumerate(points):
-                if record(index, self._count(self.function.run(point))):
+            for serial, point in filter(None, jobs):
+                if record(serial, self._count(self.function.run(point, serial))):
                     return
         elif hasattr(self._executor, "submit"):
-            self._stream_futures(points, record)
+            self._stream_futures(iter(jobs), record)
         else:
-            for index, outcome in enumerate(self._executor.map(self.function.run, list(points))):
-                record(index, self._count(outcome))
+            listed = list(filter(None, jobs))
+            outcomes = self._executor.map(functools.partial(_run_job, self.function), listed)
+            for (serial, _), outcome in zip(listed, outcomes, strict=True):
+                record(serial, self._count(outcome))
 
-    def _stream_futures(self, points: np.ndarray, record: Receiver) -> None:
+    def _stream_futures(self, jobs: Iterator[Job], record: Receiver) -> None:
         futures: dict[int, Any] = {}
         finished: queue.SimpleQueue[int] = queue.SimpleQueue()
         errors: list[Exception] = []
 
-        def collect(index: int) -> bool:
+        def submit_all() -> None:
+            for serial, point in iter(lambda: next(jobs, None), None):
+                futures[serial] = self._executor.submit(self.function.run, point, serial)
+                futures[serial].add_done_callback(lambda _, serial=serial: finished.put(serial))
+
+        def collect(serial: int) -> bool:
             """Record one finished call, and say whether to stop."""
-            future = futures.pop(index)
+            future = futures.pop(serial)
             if future.cancelled():
                 errors.append(RuntimeError("the executor cancelled an evaluation"))
                 return True
@@ -174,25 +233,26 @@ class Objective:
             except Exception as error:
                 errors.append(error)
                 return True
-            return bool(record(index, self._count(outcome)))
+            return bool(record(serial, self._count(outcome)))
 
         def cancel_the_rest() -> None:
-            for index, future in list(futures.items()):
+            nonlocal jobs
+            jobs = iter(())
+            for serial, future in list(futures.items()):
                 if not future.done() and (future.cancel() or future.cancelled()):
-                    del futures[index]
+                    del futures[serial]
 
         try:
-            for index, point in enumerate(points):
-                futures[index] = self._executor.submit(self.function.run, point)
-                futures[index].add_done_callback(lambda _, index=index: finished.put(index))
+            submit_all()
             while futures:
-                if (index := finished.get()) in futures and collect(index):
+                if (serial := finished.get()) in futures and collect(serial):
                     cancel_the_rest()
+                submit_all()
         except BaseException:  # such as Ctrl-C: keep what has finished, and wait for nothing
             cancel_the_rest()
-            for index, future in list(futures.items()):
+            for serial, future in list(futures.items()):
                 if future.done() and not future.cancelled() and future.exception() is None:
-                    collect(index)
+                    collect(serial)
             raise
         if errors:
             raise errors[0]
@@ -201,6 +261,17 @@ class Objective:
         self.count += 1
         self.last_error = evaluation.error or self.last_error
         return evaluation
+
+
+def _run_job(function: UserFunction, job: tuple[int, np.ndarray]) -> Evaluation:
+    return function.run(job[1], job[0])
+
+
+def _checked_key(key: Any) -> Any:
+    with contextlib.suppress(TypeError):
+        if jax.random.key_data(key).ndim == 1:
+            return key
+    raise TypeError(f"key={key!r:.80} is not one JAX key: pass jax.random.key(seed)")
 
 
 def check_function(fun: Any) -> None:

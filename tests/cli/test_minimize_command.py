@@ -11,7 +11,9 @@ import pytest
 
 from jaxdfo import Optimizer
 from jaxdfo.cli.main import main
-from jaxdfo.cli.program import Program, ProgramError
+from jaxdfo.cli.program.inputs import Inputs
+from jaxdfo.cli.program.process import Program
+from jaxdfo.cli.program.reading import ProgramError, Reading
 
 PYTHON = [sys.executable, "-IS", "-c"]
 BOWL = """
@@ -41,6 +43,10 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
 
 def command(flags, extra="pass"):
     return ["minimize", "--x0", "-1,0", *flags.split(), "--", *PYTHON, BOWL.format(extra)]
+
+
+def run_once(words, x, timeout=None):
+    return Program(Inputs(words, [], False, []), Reading(), None, timeout)(x)
 
 
 def wait_until(condition):
@@ -132,7 +138,7 @@ def test_a_time_limit_kills_the_program_and_its_children(monkeypatch):
 
     monkeypatch.setattr(subprocess.Popen, "wait", wait_from_when_it_hangs)
     with pytest.raises(ProgramError, match=r"time limit of 0\.1 s"):
-        Program([*PYTHON, HANG], 0.1)([0.0])
+        run_once([*PYTHON, HANG], [0.0], 0.1)
     wait_until(family_is_dead)
 
 
@@ -146,13 +152,13 @@ def test_a_time_limit_kills_the_program_and_its_children(monkeypatch):
     ],
 )
 def test_the_value_is_the_last_line_and_no_shell_reads_the_arguments(code, value):
-    assert Program([*PYTHON, code, "$(echo a); *"], None)([0.1, -1e-300]) == value
+    assert run_once([*PYTHON, code, "$(echo a); *"], [0.1, -1e-300]) == value
 
 
 @pytest.mark.parametrize("code", ["pass", "print('1,5')", "print(1, 2)", "print(1); 1 / 0"])
 def test_anything_else_is_a_failure(code):
     with pytest.raises(ProgramError):
-        Program([*PYTHON, code], None)([0.0])
+        run_once([*PYTHON, code], [0.0])
 
 
 @pytest.mark.parametrize(

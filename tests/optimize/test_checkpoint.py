@@ -162,9 +162,9 @@ def test_damage_anywhere_is_refused_or_harmless(path):
 
 
 def test_a_later_format_asks_for_an_upgrade(path):
-    header = json.dumps({"kind": "jaxdfo checkpoint", "format": 2}).encode()
+    header = json.dumps({"kind": "jaxdfo checkpoint", "format": 99}).encode()
     np.savez(path, header=np.frombuffer(header, np.uint8))
-    with pytest.raises(ValueError, match=r"format 2.*upgrade"):
+    with pytest.raises(ValueError, match=r"format 99.*upgrade"):
         Optimizer.load(path)
 
 

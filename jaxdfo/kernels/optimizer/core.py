@@ -103,7 +103,7 @@ def tell(
     failed = ~jnp.isfinite(value)
     better = ~failed & (value < state.best_value)
     # So far out, the start has been lost in rounding; so far down, the models would overflow.
-    reach = jnp.maximum(settings.radius, jnp.abs(settings.x0)) / (4 * limits.eps)
+    reach = jnp.maximum(jnp.maximum(settings.radius, 1), jnp.abs(settings.x0)) / (4 * limits.eps)
     ran_away = better & (jnp.abs(point - settings.x0) > reach).any()
     plunged = value < -(limits.max**0.75)
     return RunState(

@@ -110,7 +110,8 @@ def axis_variation(archive: Archive, x0: Array, radius: Array, tuning: Tuning) -
 
 
 def sizes_mislead(archive: Archive, x0: Array, radius: Array, plain: Array) -> Array:
-    """Whether the curvatures along the axes are more alike over `plain` radii than over these."""
+    """Whether the curvatures along the axes are more alike over `plain` radii than over these,
+    or nearly as alike."""
     offsets = (archive.points - x0) / radius
     moved, known = jnp.sum(offsets != 0, axis=1), jnp.isfinite(archive.values)
     rises = jnp.where(known, archive.values - archive.values[jnp.argmin(moved + ~known)], 0)
@@ -122,7 +123,7 @@ def sizes_mislead(archive: Archive, x0: Array, radius: Array, plain: Array) -> A
         usable = (curvatures > 0) & jnp.isfinite(curvatures)
         return jnp.abs(jnp.log(jnp.where(usable, curvatures / typical(curvatures), 1))).sum()
 
-    return spread(jnp.abs(bends) * (plain / radius) ** 2) <= spread(jnp.abs(bends))
+    return spread(jnp.abs(bends) * (plain / radius) ** 2) <= spread(jnp.abs(bends)) + len(x0)
 
 
 def quantile(values: Array, counted: Array, share: float) -> Array:
@@ -147,7 +148,7 @@ def correction(sensitivity: Array, tuning: Tuning) -> Array:
 def rescaled(scales: Array, radius: Array, change: Array) -> Array:
     """The scales after this change, kept to a range whose sixth powers the dtype can hold."""
     limit = jnp.finfo(scales.dtype).max ** (1 / 26)
-    return jnp.clip(scales * jnp.exp(change), radius / limit, radius * limit)
+    return jnp.clip(scales * jnp.exp(change), radius / limit, jnp.maximum(radius, 1) * limit)
 
 
 def first_scales(variation: Array, x0: Array, radius: Array, tuning: Tuning) -> Array:

@@ -93,7 +93,7 @@ def first_round(
     lengths = jnp.fmin(jnp.sqrt(2 * rises / jnp.abs(curvatures)), rises / jnp.abs(slopes))
     # A low curvature alone earns no long probe, which might step over a dip.
     noisy = slack.noise > settings.epsilon * jnp.abs(value)
-    lengths = jnp.fmin(lengths, jnp.where(noisy, 1, tuning.local))
+    lengths = jnp.fmin(lengths, jnp.where(noisy | (gains > slack.strict), 1, tuning.local))
     lengths = jnp.where((curvatures == 0) & (slopes == 0), 1, lengths)
     spacings = settings.epsilon * jnp.abs(outlook.center) / outlook.scales
     resolvable = 2 * jnp.min(jnp.where(axes**2 > 0.1 / len(axes), spacings / jnp.abs(axes), 1), 1)

@@ -26,7 +26,7 @@ class Assessment(NamedTuple):
 def shortest_step(memory: AutoMemory, settings: Settings) -> Array:
     """The user's limit or the default, but never so short that no variable could move."""
     center, scales = memory.outlook.center, memory.frame.scales
-    stated = settings.min_radius / settings.radius.max()
+    stated = settings.min_radius / jnp.maximum(settings.radius, scales).max()
     default = memory.tuning.shortest_step * travelled(memory, settings)
     spacing = settings.epsilon * jnp.min(jnp.abs(center) / scales) / 2
     return jnp.maximum(jnp.where(jnp.isnan(stated), default, stated), spacing)
@@ -87,7 +87,10 @@ def judge(memory: AutoMemory, settings: Settings) -> Assessment:
     content = (_is_level(memory, settings) | (short & (settings.min_radius > 0))) & outlook.sound
     enough = jnp.fmax(worthwhile, settings.ftol / tuning.margin)
     # In a flat valley every step ends on the edge of the region. The probes will tell if it is one.
-    futile = (decrease <= worthwhile / 10) & ~memory.region.blocked
+    # There the model's promises may be mere rounding, while step after step changes nothing.
+    level = jnp.sum(memory.archive.values <= lowest + worthwhile) >= tuning.level_steps
+    barren = level & (memory.trial.lowest <= lowest + worthwhile) & ~is_noisy(memory, settings)
+    futile = ((decrease <= worthwhile / 10) | barren) & ~memory.region.blocked
     arrived = content | short | futile | (unhindered & (decrease <= enough))
 
     strict = jnp.maximum(strict, noise)
@@ -125,7 +128,7 @@ def judge(memory: AutoMemory, settings: Settings) -> Assessment:
     visits = jnp.where(success & (check.value - lowest <= 3 * slack.allowed), check.visits + 1, 0)
     unsure = limited & is_noisy(memory, settings) & (visits < tuning.noisy_checks)
     return Assessment(
-        arrived | stuck,
+        arrived | stuck | (unfinished & checked),
         slack,
         unfinished,
         visits,

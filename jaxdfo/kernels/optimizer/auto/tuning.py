@@ -69,6 +69,7 @@ class Tuning:
     below_noise: float = 0.05  # of the noise, is still worth a step; lower averages longer
     slight: float = 1e-13  # of the local depth is no progress; lower crawls on for longer
     patience: int = 15  # without progress; less gives up on slow valleys
+    level_steps: int = 4  # that change nothing, before a check; fewer checks too early
     noisy_patience: int = 5  # less may end on a lucky value
     noisy_checks: int = 3  # each sharpens the model, and costs 2n evaluations
 

@@ -1,0 +1,75 @@
+"""The numbers in what a program printed or wrote."""
+
+import codecs
+import os
+import re
+from pathlib import Path
+from typing import IO
+
+# Only this much of the end of a file is read.
+_TAIL_BYTES = 2**25
+_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([ed][+-]?\d+)?|inf(inity)?|nan)", re.IGNORECASE)
+
+
+class ProgramError(Exception):
+    """One run gave no value."""
+
+
+class Reading:
+    """Where a run's numbers are: on the last line or at a match, of its output or of a file."""
+
+    def __init__(self, result: Path | None = None, match: str | None = None) -> None:
+        if result and (result.is_absolute() or ".." in result.parts):
+            raise ValueError(
+                f"--result {result} is outside a run's folder, where another run may have left it: "
+                "give a name within the folder"
+            )
+        try:
+            self._pattern = None if match is None else re.compile(match, re.MULTILINE)
+        except re.error as error:
+            raise ValueError(f"--match {match!r} is no regular expression: {error}") from None
+        if self._pattern and self._pattern.groups != 1:
+            raise ValueError(
+                f"--match {match!r} has {self._pattern.groups} groups: it needs one, around the "
+                r"number, as in 'yield = (\S+)'"
+            )
+        self.result = result
+        self.identity = (f", reading {result}" if result else "") + (
+            f", at {match!r}" if match else ""
+        )
+
+    def value(self, output: IO[bytes], folder: Path | None) -> float:
+        text, source = self._text(output, folder)
+        if self._pattern:
+            if not (found := self._pattern.findall(text)):
+                raise ProgramError(f"nothing in {source} matches {self._pattern.pattern!r}")
+            word, described = found[-1].strip(), f"the match in {source} is"
+        else:
+            word = last_line(text)
+            described = f"the last line of {source} is" if self.result else "its last line is"
+        if not _NUMBER.fullmatch(word):
+            empty = f"{source} is empty" if self.result else "it printed nothing"
+            seen = f"{described} {word!r:.200}" if word or self._pattern else empty
+            raise ProgramError(f"{seen}, where one number alone was expected")
+        return float(word.lower().replace("d", "e"))  # Fortran writes 1.5D+03
+
+    def _text(self, output: IO[bytes], folder: Path | None) -> tuple[str, str]:
+        if not (self.result and folder):
+            return tail(output), "its output"
+        if not (folder / self.result).is_file():
+            raise ProgramError(f"it wrote no {self.result}")
+        with open(folder / self.result, "rb") as file:
+            return tail(file), str(self.result)
+
+
+def tail(file: IO[bytes]) -> str:
+    size, _, start = file.seek(0, os.SEEK_END), file.seek(0), file.read(2)
+    file.seek(max(size - _TAIL_BYTES, 0))
+    wide = {codecs.BOM_UTF16_LE: "utf-16-le", codecs.BOM_UTF16_BE: "utf-16-be"}
+    text = file.read().decode(wide.get(start, "utf-8"), "replace")
+    return text.removeprefix("\ufeff").replace("\r\n", "\n")
+
+
+def last_line(text: str) -> str:
+    lines = text.strip().splitlines()
+    return lines[-1].strip() if lines else ""
