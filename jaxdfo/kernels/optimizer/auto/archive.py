@@ -158,7 +158,6 @@ def first_scales(variation: Array, x0: Array, radius: Array, tuning: Tuning) -> 
 
 
 def drift(hessian: Array, sensitive: Array, tuning: Tuning) -> Array:
-    """The small change of scales that one model asks for."""
-    return tuning.rescaling * jnp.clip(
-        correction(jnp.abs(jnp.diag(hessian)) * sensitive, tuning), -2, 2
-    )
+    """The change of scales that one model asks for: small, unless they are wildly wrong."""
+    wanted = correction(jnp.abs(jnp.diag(hessian)) * sensitive, tuning)
+    return tuning.rescaling * (jnp.clip(wanted, -2, 2) + 2 * (wanted - jnp.clip(wanted, -5, 5)))

@@ -182,7 +182,8 @@ def _falls(probes: Probes, slack: Slack, tuning: Tuning) -> Array:
 
 def _too_long(probes: Probes, slack: Slack, tuning: Tuning) -> Array:
     high, failed = _extremes(probes)[1], jnp.isinf(probes.rises).reshape(2, -1).any(axis=0)
-    steep = (high > tuning.resolved[1] * probes.slack) | _at_longest(probes)
+    ample = jnp.maximum(tuning.signal * probes.slack, tuning.resolved[1] * slack.noise)
+    steep = (high > ample) | _at_longest(probes)
     return (steep | failed) & ~_falls(probes, slack, tuning)
 
 

@@ -60,7 +60,8 @@ def _tolerances(memory: AutoMemory, settings: Settings) -> tuple[Array, Array]:
     worthwhile = jnp.where(vanished, tuning.vanished * gap / 100, worthwhile)
     ruled_out = tuning.margin * jnp.where(vanished, 10, 1) * worthwhile
     spacings = settings.epsilon * jnp.abs(outlook.center) / outlook.scales
-    graininess = curvatures @ spacings**2 / 8
+    # What rounding x does to the value. A curvature far below the largest is only a guess.
+    graininess = (curvatures * (curvatures > 1e-6 * curvatures.max())) @ spacings**2 / 8
     least = tuning.shortest_step**2 * depth
     worthwhile = jnp.maximum(worthwhile, jnp.maximum(graininess / 10, least / tuning.margin))
     return worthwhile, jnp.maximum(ruled_out, jnp.maximum(graininess, tuning.margin * least))
