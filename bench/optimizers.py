@@ -20,7 +20,7 @@ CACHE = Path(__file__).parent.parent / "build" / "bench"
 _LAST_RADIUS = 1e-10
 
 
-class _Finished(Exception):
+class Finished(Exception):
     """Raised through a solver when it has reached the target or spent the budget."""
 
 
@@ -41,7 +41,7 @@ def newuoa(fun: Function, x0: np.ndarray, budget: int, bounds: Box) -> None:
     def objective(x: np.ndarray, _gradient: np.ndarray) -> float:
         try:
             return fun(x)
-        except _Finished:
+        except Finished:
             solver.force_stop()
             return 0.0
 
@@ -104,11 +104,11 @@ def record(
 
     def recorded(x: np.ndarray) -> float:
         if len(values) >= budget or (values and values[-1] <= target):
-            raise _Finished
+            raise Finished
         values.append(float(fun(np.array(x))))
         return values[-1]
 
-    with contextlib.suppress(_Finished), warnings.catch_warnings():
+    with contextlib.suppress(Finished), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         solver(recorded, x0.copy(), budget, bounds)
     return np.array(values)

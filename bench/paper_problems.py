@@ -97,16 +97,19 @@ def _newton(fun: Callable, x0: np.ndarray) -> np.ndarray:
     return np.array(found.fun)
 
 
-def _from_sif2jax(name: str, n: int) -> tuple[Callable, Any]:
+def sif2jax_class(group: str, name: str) -> Any:
     """Load one problem's module alone: importing the package builds them all, for a minute."""
-    package = "sif2jax.cutest._unconstrained_minimisation"
-    if package not in sys.modules:
+    parts = ["sif2jax", "cutest", group]
+    if ".".join(parts) not in sys.modules:
         folder = Path(importlib.util.find_spec("sif2jax").origin).parent.parent
-        parts = package.split(".")
         for depth in range(1, len(parts) + 1):
             empty = types.ModuleType(".".join(parts[:depth]))
             empty.__path__ = [str(folder.joinpath(*parts[:depth]))]
             sys.modules[empty.__name__] = empty
+    return getattr(importlib.import_module(".".join([*parts, name.lower()])), name)
+
+
+def _from_sif2jax(name: str, n: int) -> tuple[Callable, Any]:
     sizes = {
         "ARGLINB": {"n": n, "m": 20},
         "ARGLINC": {"n": n, "m": 20},
@@ -114,7 +117,7 @@ def _from_sif2jax(name: str, n: int) -> tuple[Callable, Any]:
         "WOODS": {"n": n, "ns": n // 4},
     }
     known_as = {"DIXMAANI": "DIXMAANI1"}.get(name, name)
-    kind = getattr(importlib.import_module(f"{package}.{known_as.lower()}"), known_as)
+    kind = sif2jax_class("_unconstrained_minimisation", known_as)
     problem = kind(**sizes.get(name, {"n": n}))
     return lambda x: problem.objective(x, problem.args), problem.y0
 

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from bench.common import IMAGES
+
 
 def evaluations_to(values: np.ndarray, target: float) -> float:
     """How many evaluations it took to see a value at or below the target."""
@@ -44,3 +46,32 @@ def _draw(ax: Any, costs: Mapping[str, np.ndarray], limit: float) -> None:
     ax.xaxis.set_major_formatter("{x:g}")
     ax.set(xlim=(1, limit), ylim=(0, 1.02), ylabel="share of problems solved")
     ax.grid(alpha=0.3)
+
+
+def _thirds(count: int) -> dict[str, np.ndarray]:
+    aside = np.arange(count) % 3 == 2
+    return {"Kept aside": aside, "Tuning": ~aside}
+
+
+def comparison(costs: Mapping[str, np.ndarray], budgets: ArrayLike) -> list[list[Any]]:
+    """A table of the first optimiser against each of the others."""
+    (_, ours), *peers = costs.items()
+    rows: list[list[Any]] = [["Problems", "Against", "Mean", "Median", "Losses", "Solved", "By it"]]
+    for part, chosen in (_thirds(len(ours)) | {"All": np.ones(len(ours), bool)}).items():
+        for name, theirs in peers:
+            ratios = (np.minimum(ours, budgets) / np.minimum(theirs, budgets))[chosen]
+            figures = f"{mean_ratio(ratios, 1, np.inf):.2f}", f"{np.median(ratios):.2f}"
+            solved = (np.isfinite(spent[chosen]).sum() for spent in (ours, theirs))
+            rows.append([f"{part}, {chosen.sum()}", name, *figures, np.sum(ratios > 1), *solved])
+    return rows
+
+
+def draw_thirds(costs: Mapping[str, np.ndarray], sizes: ArrayLike, file: str) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(9, 3.4), layout="constrained")
+    for ax, (part, chosen) in zip(figure.subplots(1, 2), _thirds(len(sizes)).items(), strict=True):
+        data_profile(ax, {k: v[chosen] for k, v in costs.items()}, np.array(sizes)[chosen], 128)
+        ax.set_title(part)
+    ax.legend(loc="lower right")
+    figure.savefig(IMAGES / file, dpi=90)

@@ -4,9 +4,15 @@ from jaxdfo.models.estimate import Estimate as Estimate, estimate as estimate
 from jaxdfo.models.fit import Fit as Fit, fit as fit
 from jaxdfo.models.gradient import value_and_grad as value_and_grad
 from jaxdfo.models.quadratic import Quadratic as Quadratic
+from jaxdfo.optimize.least_squares import least_squares as least_squares
 from jaxdfo.optimize.minimize import minimize as minimize
 from jaxdfo.optimize.optimizer import Optimizer as Optimizer
-from jaxdfo.optimize.result import History as History, Result as Result
+from jaxdfo.optimize.result import (
+    ConstrainedResult as ConstrainedResult,
+    History as History,
+    LeastSquaresResult as LeastSquaresResult,
+    Result as Result,
+)
 from jaxdfo.optimize.scipy_adapter import scipy_method as scipy_method
 from jaxdfo.optimize.step import trust_region_step as trust_region_step
 from jaxdfo.recovery.bases import canonical_matrix as canonical_matrix, psi_matrix as psi_matrix

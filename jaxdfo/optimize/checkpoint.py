@@ -18,12 +18,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdfo.kernels.optimizer.goal import METHODS
+from jaxdfo.optimize.outputs import KINDS, VALUE, Outputs, Part
 from jaxdfo.optimize.problem import Limits, Problem
 from jaxdfo.optimize.run import Asked, Run
 from jaxdfo.runtime import files
 from jaxdfo.runtime.layout import Layout, Leaf
 from jaxdfo.runtime.locks import exclusively
-from jaxdfo.runtime.objective import Evaluation, UserFunction
+from jaxdfo.runtime.objective import UserFunction
 from jaxdfo.runtime.precision import float64
 from jaxdfo.version import VERSION
 
@@ -77,7 +78,7 @@ def identify(function: UserFunction) -> str:
 
 def write(path: Path, run: Run, identity: str | None) -> None:
     problem, pending, n = run.problem, run.pending, run.problem.layout.size
-    waiting = np.full((len(pending), problem.goal.outputs), np.nan)
+    waiting = np.full((len(pending), problem.outputs.count), np.nan)
     for row, asked in zip(waiting, pending, strict=True):
         row[:] = asked.outputs
     header = {
@@ -87,6 +88,8 @@ def write(path: Path, run: Run, identity: str | None) -> None:
         "method": problem.method_name,
         "tree": _encode_tree(problem.layout),
         "leaves": [[leaf.shape, leaf.dtype.name, leaf.is_jax] for leaf in problem.layout.leaves],
+        "outputs": _encode_outputs(problem.outputs),
+        "sizes": problem.outputs.sizes,
         "labels": _encode_labels(problem.layout),
         "radius": problem.radius.tolist() if hasattr(problem.radius, "tolist") else problem.radius,
         "noise": problem.noise,
@@ -151,7 +154,8 @@ def resume(stored: Stored, problem: Problem, identity: str | None) -> Run:
             f"{stored.path} is the checkpoint of another problem: {difference}. It was left "
             "untouched: repeat that problem's options, or choose another file"
         )
-    run = Run(problem)
+    sizes = stored.problem.outputs.sizes
+    run = Run(problem.sized(sizes) if sizes else problem)
     run.allow_for(stored.epsilon)
     with float64(on_host=True):
         blank = run.with_room(len(stored.points))
@@ -163,7 +167,7 @@ def resume(stored: Stored, problem: Problem, identity: str | None) -> Run:
         else:
             take = run.tell
         for point, outputs in zip(stored.points, stored.outputs, strict=True):
-            take(point, Evaluation(outputs))
+            take(point, run.as_evaluation(outputs))
         run.adopt(run.state._replace(steps=jnp.asarray(np.int32(stored.steps))))
     run.pending = stored.pending
     return run
@@ -200,6 +204,7 @@ def _decode(path: Path, header: dict[str, Any], arrays: dict[str, np.ndarray]) -
         header["noise"],
         arrays["sparsity"].reshape(n, n) if arrays["sparsity"].size else None,
         Limits(**header["limits"]).checked(n),
+        _decode_outputs(header, n),
     )
     outputs = np.column_stack([arrays["values"]])
     points = arrays["points"].reshape(len(outputs), n)
@@ -210,28 +215,38 @@ def _decode(path: Path, header: dict[str, Any], arrays: dict[str, np.ndarray]) -
         Asked(point.reshape(n), int(serial), np.ravel(value) if finished else None, int(overtaken))
         for point, serial, value, finished, overtaken in zip(*columns, strict=True)
     ]
-    is_known = header["written_by"] in (VERSION, "0.1.0")
+    is_known = (header["written_by"], header["format"]) in ((VERSION, FORMAT), ("0.1.0", 1))
     state = {name: array for name, array in arrays.items() if is_known and name.startswith(_STATE)}
-    if np.shape(state.get("state.memory.weights.classes", 0)) == (81,):
+    if state and header["format"] == 1:
         state |= _changed_since_0_1(state, outputs)
     scalars = header["identity"], float(header["epsilon"]), int(header["steps"])
     return Stored(path, problem, *scalars, points, outputs, pending, state)
 
 
 def _changed_since_0_1(state: dict[str, np.ndarray], outputs: np.ndarray) -> dict[str, np.ndarray]:
-    """The default method had 81 classes of terms, and its probes stated no gain to rule out."""
-    memory = {name.removeprefix("state.memory."): array for name, array in state.items()}
-    rises = np.abs(memory["probes.rises"])
-    changed = {
-        "weights.own": memory["weights.own"][np.r_[0:3, 5:15]],
-        "weights.classes": memory["weights.classes"][np.r_[0:3, 5:15, 70:75, 79]],
-        "quantum": 0.0,
-        "first": np.append(outputs[np.isfinite(outputs)], np.inf)[0],
-        "probes.lowest": np.inf,
-        "probes.slack": np.full(len(rises) // 2, rises[np.isfinite(rises)].max(initial=0) / 40),
-        "probes.strides": np.full(len(rises) // 2, 10.0),
+    """It knew only plain values. The default method had 81 classes of terms, and other probes."""
+    best = state["state.best_value"]
+    changed: dict[str, Any] = {
+        "best_outputs": best[None],
+        "best_excess": np.where(best < np.inf, 0, best),
     }
-    return {f"state.memory.{name}": np.asarray(value) for name, value in changed.items()}
+    if "state.memory.probes.rises" in state:
+        memory = {name.removeprefix("state.memory."): array for name, array in state.items()}
+        rises, n = np.abs(memory["probes.rises"]), len(memory["probes.anchor"])
+        changed |= {
+            "memory.weights.own": memory["weights.own"][np.r_[0:3, 5:15]],
+            "memory.weights.classes": memory["weights.classes"][np.r_[0:3, 5:15, 70:75, 79]],
+            "memory.archive.outputs": np.nan_to_num(memory["archive.values"], posinf=0)[:, None],
+            "memory.outlook.exposure": 1.0,
+            "memory.outlook.blur": 0.0,
+            "memory.region.misses": np.int32(0),
+            "memory.quantum": 0.0,
+            "memory.first": np.append(outputs[np.isfinite(outputs)], np.inf)[0],
+            "memory.probes.lowest": np.inf,
+            "memory.probes.slack": np.full(n, rises[np.isfinite(rises)].max(initial=0) / 40),
+            "memory.probes.strides": np.full(n, 10.0),
+        }
+    return {f"{_STATE}.{name}": np.asarray(value) for name, value in changed.items()}
 
 
 def _difference(stored: Stored, problem: Problem, identity: str | None) -> str | None:
@@ -245,6 +260,10 @@ def _difference(stored: Stored, problem: Problem, identity: str | None) -> str |
         return "its x0 has another structure"
     if old.layout.labels and _encode_labels(old.layout) != _encode_labels(problem.layout):
         return f"its variables are {list(old.layout.labels)}"
+    if old.outputs.kind != problem.outputs.kind:
+        return f"its function gives {old.outputs.kind}, not {problem.outputs.kind}"
+    if _encode_outputs(old.outputs) != _encode_outputs(problem.outputs):
+        return "its constraints differ" if old.outputs.parts else "its jac_sparsity differs"
     options = {"method": "method_name", "lower bounds": "lower", "upper bounds": "upper"}
     for name, field in (
         options | {name: name for name in ("x0", "radius", "noise", "sparsity")}
@@ -265,6 +284,29 @@ def _difference(stored: Stored, problem: Problem, identity: str | None) -> str |
             else f"it ran {stored.identity}"
         )
     return None
+
+
+def _encode_outputs(outputs: Outputs) -> dict[str, Any]:
+    """A pattern is its shape and the flat places of its entries."""
+    parts = [[np.asarray(field).tolist() for field in part] for part in outputs.parts]
+    pattern: Any = outputs.pattern
+    entries = None if pattern is None else [len(pattern), np.flatnonzero(pattern).tolist()]
+    return {"kind": outputs.kind, "constraints": parts, "pattern": entries}
+
+
+def _decode_outputs(header: dict[str, Any], n: int) -> Outputs:
+    stored = header.get("outputs", {"kind": VALUE, "constraints": [], "pattern": None})
+    if stored["kind"] not in KINDS:
+        raise ValueError(f"its kind of function, {stored['kind']}, is unknown")
+    parts = tuple(
+        Part(name, np.array(low), np.array(high), None if matrix is None else np.array(matrix))
+        for name, low, high, matrix in stored["constraints"]
+    )
+    pattern, sizes = None, header.get("sizes", [1])
+    if stored["pattern"]:
+        pattern = np.zeros((stored["pattern"][0], n), bool)
+        pattern.flat[stored["pattern"][1]] = True
+    return Outputs(stored["kind"], sizes and tuple(sizes), parts, pattern)
 
 
 def _encode_labels(layout: Layout) -> Any:

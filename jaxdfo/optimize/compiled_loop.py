@@ -15,7 +15,7 @@ from jaxdfo.kernels.optimizer import core
 from jaxdfo.kernels.optimizer.goal import Goal
 from jaxdfo.kernels.optimizer.method import Method, Pending, RunStatus, Settings
 from jaxdfo.optimize.problem import Problem
-from jaxdfo.optimize.result import History, Outcome, Result, assemble
+from jaxdfo.optimize.result import Outcome, Trail, assemble
 from jaxdfo.runtime import devices, machine
 from jaxdfo.runtime.compiling import compiled
 from jaxdfo.runtime.objective import UserFunction, rounding_error
@@ -46,13 +46,14 @@ class _LoopRound(NamedTuple):
     nfev: Array
 
 
-def run_compiled(problem: Problem, function: UserFunction, history: bool) -> Result:
+def run_compiled(problem: Problem, function: UserFunction, history: bool) -> Any:
     """Trace the function in the caller's precision mode, then run the loop in ours."""
     layout, limits = problem.layout, problem.limits
     closed, arrays = _trace(function)
+    problem = problem.sized(tuple(part.size for part in closed.out_avals))
     traced = problem.traced or is_traced(arrays, closed.consts)
     dtype = jnp.result_type(float) if traced else np.dtype(np.float64)
-    kinds = dtype, closed.in_avals[0].dtype, closed.out_avals[0].dtype
+    kinds = dtype, closed.in_avals[0].dtype, *(part.dtype for part in closed.out_avals)
     epsilon = max(layout.epsilon, *map(rounding_error, kinds))
     problem.require_memory(limits.max_evals)
     for holder in machine, devices:
@@ -64,7 +65,7 @@ def run_compiled(problem: Problem, function: UserFunction, history: bool) -> Res
     sizes = tuple(problem.free.tolist()), limits.max_evals, limits.batch_size
     program = _LoopDefinition(problem.goal, problem.method, closed.jaxpr, *sizes, history)
 
-    def launch() -> tuple[Outcome, History | None]:
+    def launch() -> tuple[Outcome, Trail | None]:
         settings, x0 = problem.settings(dtype, epsilon), jnp.asarray(problem.x0, dtype)
         data = closed.consts, arrays
         if not traced and (place := devices.of(data)) != devices.usable(place):
@@ -92,7 +93,7 @@ def _trace(function: UserFunction) -> tuple[Any, list[Any]]:
     return jax.make_jaxpr(_outputs, static_argnums=0)(static, *inputs), arrays
 
 
-def _outputs(static: tuple, x: Array, serial: Array, arrays: list[Array]) -> Array:
+def _outputs(static: tuple, x: Array, serial: Array, arrays: list[Array]) -> list[Array]:
     function, tree, others = static
     data = iter(arrays)
     args = tree.unflatten([next(data) if leaf is None else leaf for leaf in others])
@@ -105,14 +106,15 @@ def _loop(
     x0: Array,
     constants: list[Any],
     arrays: list[Array],
-) -> tuple[Outcome, History | None]:
+) -> tuple[Outcome, Trail | None]:
     method, budget, size = program.method, program.max_evals, program.batch_size
     free = np.array(program.free)
     settings = settings._replace(x0=settings.representable(settings.x0))
 
     def evaluate(x: Array, serial: Array) -> Array:
         x = x.astype(program.jaxpr.invars[0].aval.dtype)
-        return jax.core.eval_jaxpr(program.jaxpr, constants, x, serial, *arrays)[0].astype(x0.dtype)
+        parts = jax.core.eval_jaxpr(program.jaxpr, constants, x, serial, *arrays)
+        return jnp.concatenate([part.astype(x0.dtype) for part in parts])
 
     def ask_round(state: core.RunState, nfev: Array, ask: Callable) -> _LoopRound:
         def ask_one(slot: Array, so_far: _LoopRound) -> _LoopRound:
@@ -139,7 +141,7 @@ def _loop(
             status=jnp.where(state.queue.waiting.any(), proposal.status, RunStatus.BUDGET)
         )
 
-    def turn(carry: tuple[_LoopRound, History]) -> tuple[_LoopRound, History]:
+    def turn(carry: tuple[_LoopRound, Trail]) -> tuple[_LoopRound, Trail]:
         now, history = carry
         points = jnp.where(now.batch.mask[:, None], now.batch.points, now.state.best_point)
         whole = jnp.tile(x0, (size, 1)).at[:, free].set(points)
@@ -152,7 +154,7 @@ def _loop(
                 if size > 1
                 else evaluate(whole[0], now.nfev)[None]
             ),
-            lambda: jnp.zeros((size, program.goal.outputs), x0.dtype),
+            lambda: jnp.zeros((size, len(settings.outputs.low)), x0.dtype),
         )
 
         def tell_one(state: core.RunState, told: tuple[Array, Array, Array]) -> tuple[Any, None]:
@@ -164,14 +166,23 @@ def _loop(
         following = ask_round(state, nfev, lambda *so_far: core.ask(method, settings, *so_far))
         if program.history:
             rows = jnp.where(now.batch.mask, serials, budget)
-            entries = zip(history, (whole, program.goal.merit(outputs)), strict=True)
-            history = History(*(log.at[rows].set(new, mode="drop") for log, new in entries))
+            entries = zip(
+                history,
+                (
+                    whole,
+                    program.goal.merit(outputs),
+                    settings.outputs.worst(outputs),
+                    settings.outputs.excess(outputs),
+                ),
+                strict=True,
+            )
+            history = Trail(*(log.at[rows].set(new, mode="drop") for log, new in entries))
         return select(now.status == RunStatus.RUNNING, following, now), history
 
     state = core.init(method, settings)
     state = state._replace(memory=method.with_room(state.memory, budget))
     rows = budget if program.history else 0
-    blank = History(jnp.full((rows, len(x0)), jnp.nan, x0.dtype), jnp.full(rows, jnp.nan, x0.dtype))
+    blank = Trail(*(jnp.full(shape, jnp.nan, x0.dtype) for shape in ((rows, len(x0)), *[rows] * 3)))
     last, history = lax.while_loop(
         lambda carry: in_any_lane(carry[0].status == RunStatus.RUNNING),
         turn,
@@ -180,11 +191,12 @@ def _loop(
     state = last.state
     value = jnp.where(state.best_value < jnp.inf, state.best_value, jnp.nan)
     report = method.report(state.memory, settings)
-    outcome = Outcome(state.best_point, value, last.nfev, state.steps, last.status, report)
+    found = state.best_point, value, state.best_outputs, settings.outputs.worst(state.best_outputs)
+    outcome = Outcome(*found, last.nfev, state.steps, last.status, report)
     return outcome, history if program.history else None
 
 
-def _run(program: _LoopDefinition, *data: Any) -> tuple[Outcome, History | None]:
+def _run(program: _LoopDefinition, *data: Any) -> tuple[Outcome, Trail | None]:
     """Under `vmap` a GPU takes the runs in step, and a CPU one after another.
 
     In step, every run waits for the slowest. And on a CPU two batched LAPACK calls that XLA starts

@@ -12,7 +12,6 @@ import numpy as np
 from jaxdfo.kernels.optimizer.method import RunStatus
 from jaxdfo.optimize import checkpoint
 from jaxdfo.optimize.problem import Problem
-from jaxdfo.optimize.result import Result
 from jaxdfo.optimize.run import Asked, Run
 from jaxdfo.runtime.display import progress_bar
 from jaxdfo.runtime.files import as_path
@@ -27,7 +26,7 @@ class Watchers:
 
     path: Path | None = None  # of the checkpoint
     identity: str | None = None
-    callback: Callable[[Result], Any] | None = None
+    callback: Callable[[Any], Any] | None = None
     history: bool = True
 
     def __post_init__(self) -> None:
@@ -69,7 +68,7 @@ def run_on_host(
     watchers: Watchers,
     progress: bool | None,
     workers: int | None = None,
-) -> Result:
+) -> Any:
     """In rounds or, if `workers` is given, with a new point whenever one of them is free."""
     with checkpoint.claimed(watchers.path) if watchers.path else contextlib.nullcontext():
         run = watchers.open(problem)
@@ -102,20 +101,17 @@ def _unevaluated(run: Run) -> dict[int, Asked]:
 
 
 def _evaluate_round(run: Run, objective: Objective, watchers: Watchers, shown: Callable) -> None:
-    problem, limits = run.problem, run.problem.limits
-
     def ends_the_run(asked: Asked) -> bool:
         if asked.outputs is None:
             return False
-        value = problem.goal.merit(asked.outputs)
-        reached = value <= (-math.inf if limits.target is None else limits.target)
-        return reached or (not math.isfinite(value) and (asked.point == problem.x0).all())
+        failed = not math.isfinite(run.problem.goal.merit(asked.outputs))
+        at_start = (asked.point == run.problem.x0).all()
+        return (failed and at_start) or run.has_reached_target(asked.outputs)
 
     def record(serial: int, evaluation: Evaluation) -> bool:
-        wanted[serial].outputs = evaluation.outputs
-        run.allow_for(evaluation.epsilon)
+        outputs = wanted[serial].outputs = run.accept(evaluation)
         watchers.save(run)
-        shown(problem.goal.merit(evaluation.outputs))
+        shown(outputs)
         return ends_the_run(wanted[serial])
 
     wanted = _unevaluated(run)
@@ -145,7 +141,7 @@ def _keep_busy(
         run.tell(out[serial].point, evaluation)
         del out[serial]
         watchers.save(run)
-        shown(run.problem.goal.merit(evaluation.outputs))
+        shown(run.log.outputs[-1])
         watchers.call_back(run)
         return run.stopped_by_callback
 
@@ -154,19 +150,21 @@ def _keep_busy(
 
 
 @contextlib.contextmanager
-def _progress(run: Run, show: bool | None) -> Iterator[Callable[[float], None]]:
+def _progress(run: Run, show: bool | None) -> Iterator[Callable[[np.ndarray], None]]:
     """Gives what shows the count and the best value. The time left is that for the whole budget."""
     merits = run.merits()
-    best = merits[np.isfinite(merits)].min(initial=math.inf)
+    constrained = bool(run.problem.outputs.parts)
+    best = math.inf if constrained else merits[np.isfinite(merits)].min(initial=math.inf)
 
-    def update(merit: float) -> None:
+    def update(outputs: np.ndarray) -> None:
         nonlocal best
-        best = min(best, merit) if math.isfinite(merit) else best
+        merit = float(run.problem.goal.merit(outputs))
+        best = min(best, merit) if math.isfinite(merit) and run.is_feasible(outputs) else best
         bar.set_postfix_str(f"best {best:.8g}", refresh=False)
         bar.update()
 
     if show is False:
-        yield lambda merit: None
+        yield lambda outputs: None
         return
     with progress_bar(show, initial=len(merits), total=run.log.budget, unit=" evaluations") as bar:
         yield update

@@ -2,16 +2,18 @@
 
 import logging
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
 from jaxdfo.optimize.checkpoint import identify
 from jaxdfo.optimize.compiled_loop import run_compiled
 from jaxdfo.optimize.host_loop import Watchers, run_on_host
+from jaxdfo.optimize.outputs import Outputs
 from jaxdfo.optimize.problem import Limits, Problem
 from jaxdfo.optimize.result import Result
 from jaxdfo.runtime import devices
+from jaxdfo.runtime.layout import Layout
 from jaxdfo.runtime.objective import Objective, TracedValueError
 from jaxdfo.runtime.precision import is_traced
 
@@ -43,10 +45,12 @@ def minimize(
     ftol: float | None = None,
     key: Any = None,
     asynchronous: bool = False,
+    constraints: Any = (),
+    constraint_bounds: Any = None,
 ) -> Result:
     """Find a local minimiser of
 
-        fun(x, *args)  subject to  low ≤ x ≤ high,
+        fun(x, *args)  subject to  low ≤ x ≤ high and any constraints,
 
     from function values alone, by a trust-region method on interpolation models.
 
@@ -81,6 +85,9 @@ def minimize(
         key: A JAX key. The call is then `fun(x, key, *args)`, with a new key each time.
         asynchronous: Give a free worker of the executor a new point at once, and not in rounds.
             `batch_size` points are out at a time or, if that is 1, one for each worker.
+        constraints: SciPy's `LinearConstraint`, `NonlinearConstraint` or dict, or a list of them.
+            With constraints the result is a `ConstrainedResult`, which also has `maxcv`.
+        constraint_bounds: `(low, high)`, for a `fun` that returns `(value, c)`: low ≤ c ≤ high.
 
     >>> def valley(x):
     ...     return (x[0] - 1) ** 2 + 10 * (x[1] - x[0] ** 2) ** 2
@@ -89,13 +96,43 @@ def minimize(
     (True, array([1., 1.]))
     """
     limits = Limits(max_evals, batch_size, min_radius, gtol, target, ftol)
-    problem = Problem.of(x0, method, bounds, radius, noise, sparsity, limits)
-    calling: dict[str, Any] = {"executor": executor, "on_error": on_error, "key": key}
-    objective = Objective(fun, problem.layout, args, outputs=problem.goal.outputs, **calling)
-    args, workers = (
-        objective.function.args,
-        _workers(executor, batch_size) if asynchronous else None,
-    )
+    outputs = Outputs.of_value(constraints, constraint_bounds, Layout.of(x0))
+    problem = Problem.of(x0, method, bounds, radius, noise, sparsity, limits, outputs)
+    calling = Calling(executor, on_error, key, asynchronous, jit, progress)
+    return drive(problem, fun, (x0, args), calling, checkpoint, callback, history)
+
+
+class Calling(NamedTuple):
+    """The options on how the function is called."""
+
+    executor: Any
+    on_error: str
+    key: Any
+    asynchronous: bool
+    jit: bool
+    progress: bool | None
+
+
+def drive(
+    problem: Problem,
+    fun: Callable[..., Any],
+    given: tuple[Any, Any],
+    calling: Calling,
+    checkpoint: Any,
+    callback: Callable[[Any], Any] | None,
+    history: bool,
+) -> Any:
+    """Run on the host, or compiled if need be. `given` is the user's own x0 and args."""
+    executor, on_error, key, asynchronous, jit, progress = calling
+    options = {
+        "split": problem.outputs.split,
+        "executor": executor,
+        "on_error": on_error,
+        "key": key,
+    }
+    objective = Objective(fun, problem.layout, given[1], **options)
+    args = objective.function.args
+    workers = _workers(executor, problem.limits.batch_size) if asynchronous else None
     if not (jit or problem.traced or is_traced(args)):
         identity = None if checkpoint is None else identify(objective.function)
         watchers = Watchers(checkpoint, identity, callback, history)
@@ -113,9 +150,9 @@ def minimize(
         if value is not None:
             raise ValueError(
                 f"{name} cannot be used in a compiled run, which never returns to Python: "
-                f"leave out {name}, or call minimize with jit=False and outside jit and vmap"
+                f"leave out {name}, or call with jit=False and outside jit and vmap"
             )
-    with jax.default_device(devices.of(x0, args)):
+    with jax.default_device(devices.of(given[0], args)):
         return run_compiled(problem, objective.function, history)
 
 

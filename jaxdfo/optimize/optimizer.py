@@ -1,6 +1,7 @@
 """`Optimizer`: the driver for users who run the evaluations themselves."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,13 +11,14 @@ import numpy as np
 from jaxdfo.kernels.optimizer.method import RunStatus
 from jaxdfo.optimize import checkpoint as checkpoints
 from jaxdfo.optimize.host_loop import Watchers
+from jaxdfo.optimize.outputs import Outputs
 from jaxdfo.optimize.problem import Limits, Problem
 from jaxdfo.optimize.result import Result
 from jaxdfo.optimize.run import TOLD_ROUNDING
 from jaxdfo.runtime import checks
 from jaxdfo.runtime.files import as_path
 from jaxdfo.runtime.layout import Layout
-from jaxdfo.runtime.objective import read_outputs
+from jaxdfo.runtime.objective import Evaluation, read_outputs, read_parts
 from jaxdfo.runtime.precision import is_traced
 
 
@@ -24,7 +26,8 @@ class Optimizer:
     """Minimise by asking for points and telling their values, in any order and at any time.
 
     The options are those of `minimize`, but for the ones about calling the function. With
-    `checkpoint`, every `ask` and `tell` is saved, and a file that exists is resumed.
+    `checkpoint`, every `ask` and `tell` is saved, and a file that exists is resumed. With
+    `residuals=True` it solves the problem of `least_squares`, and takes its `jac_sparsity`.
 
     >>> optimizer = Optimizer([0.0, 0.0])
     >>> while not optimizer.done:
@@ -52,9 +55,22 @@ class Optimizer:
         noise: float = 0.0,
         sparsity: Any = None,
         ftol: float | None = None,
+        constraints: Any = (),
+        constraint_bounds: Any = None,
+        residuals: bool = False,
+        jac_sparsity: Any = None,
     ) -> None:
         limits = Limits(max_evals, batch_size, min_radius, gtol, target, ftol)
-        problem = Problem.of(x0, method, bounds, radius, noise, sparsity, limits)
+        outputs = Outputs.of_value(constraints, constraint_bounds, Layout.of(x0))
+        if residuals and outputs.parts:
+            raise ValueError(
+                "residuals cannot be combined with constraints: tell their sum of squares"
+            )
+        if residuals:
+            outputs = Outputs.of_residuals(jac_sparsity, Layout.of(x0))
+        elif jac_sparsity is not None:
+            raise ValueError("jac_sparsity is the pattern of residuals: pass residuals=True too")
+        problem = Problem.of(x0, method, bounds, radius, noise, sparsity, limits, outputs)
         if problem.traced:
             raise TypeError("Optimizer cannot run under jit or vmap: use minimize there")
         self._watchers = Watchers(checkpoint, None, callback, history)
@@ -92,23 +108,14 @@ class Optimizer:
         """Give the values of one point or several. NaN or +inf marks a failure.
 
         The points may be any that were asked for, or evaluations that you already have. Those
-        count toward `max_evals` too. If anything is wrong with the arguments, nothing is told.
+        count toward `max_evals` too. A point's value is what `fun` would return there, such as its
+        residuals, or `(value, c)`; the functions in `constraints` are called here.
+        If anything is wrong with the arguments, nothing is told.
         """
         if is_traced(points, values):
             raise TypeError("tell cannot run under jit or vmap: use minimize there")
         rows = self._checked(points)
-        if isinstance(values, jax.Array):
-            values = np.asarray(values)
-        try:
-            evaluations = list(map(read_outputs, values if np.iterable(values) else [values]))
-        except (TypeError, ValueError):
-            raise ValueError(
-                f"values={values!r:.80} must be one real number per point, with NaN for a failure"
-            ) from None
-        if len(evaluations) != len(rows):
-            raise ValueError(
-                f"points has {len(rows)} rows and values has {len(evaluations)}: give one for each"
-            )
+        evaluations = self._evaluations(rows, values)
         was_waiting = bool(self._run.pending)
         for point, evaluation in zip(rows, evaluations, strict=True):
             self._run.tell(point, evaluation)
@@ -117,7 +124,7 @@ class Optimizer:
             self._run.decide()
         self._watchers.call_back(self._run)
 
-    def result(self) -> Result:
+    def result(self) -> Any:
         """The best point so far, and the state of the run."""
         return self._run.result(self._watchers.history)
 
@@ -126,11 +133,14 @@ class Optimizer:
         checkpoints.write(as_path("path", path), self._run, self._watchers.identity)
 
     @classmethod
-    def load(cls, path: Any, *, like: Any = None, **limits: Any) -> "Optimizer":
+    def load(
+        cls, path: Any, *, like: Any = None, constraints: Any = (), **limits: Any
+    ) -> "Optimizer":
         """Open a checkpoint. Points that were pending still are.
 
         Args:
             like: An x0, needed only if it holds other containers than dicts, lists and tuples.
+            constraints: Those of the run, which `tell` needs, since a file holds no functions.
             limits: New values for `max_evals`, `batch_size`, `min_radius`, `gtol`, `ftol` or
                 `target`.
         """
@@ -143,12 +153,45 @@ class Optimizer:
         if layout.tree is None:
             raise ValueError(f"the x0 of {path} holds classes of your own: pass it as like=x0")
         changed = stored.problem.limits._replace(**limits).checked(layout.size)
-        problem = dataclasses.replace(stored.problem, layout=layout, limits=changed)
+        outputs = stored.problem.outputs.with_functions(constraints, layout)
+        problem = dataclasses.replace(
+            stored.problem, layout=layout, limits=changed, outputs=outputs
+        )
         optimizer = cls.__new__(cls)
         optimizer._watchers = Watchers(identity=stored.identity)
         optimizer._run = checkpoints.resume(stored, problem, None)
         optimizer._run.tell_finished()
         return optimizer
+
+    def _evaluations(self, rows: np.ndarray, values: Any) -> list[Evaluation]:
+        layout, outputs = self._run.problem.layout, self._run.problem.outputs
+        listed = (
+            list(np.asarray(values) if isinstance(values, jax.Array) else values)
+            if np.iterable(values)
+            else [values]
+        )
+        # One point's residuals, or its (value, c), need no list around them.
+        is_bare = outputs.split and len(rows) == 1 and len(listed) > 1
+        if len(listed := [values] if is_bare else listed) != len(rows):
+            raise ValueError(
+                f"points has {len(rows)} rows and values has {len(listed)}: give one for each"
+            )
+        if outputs.split is None:
+            try:
+                return list(map(read_outputs, listed))
+            except (TypeError, ValueError):
+                raise ValueError(
+                    f"values={values!r:.80} must be one real number per point, "
+                    "with NaN for a failure"
+                ) from None
+        evaluations = [
+            read_parts(outputs.split(functools.partial(layout.unflatten, row), returned))
+            for row, returned in zip(rows, listed, strict=True)
+        ]
+        for evaluation in evaluations:
+            if np.isfinite(evaluation.outputs).all():
+                outputs = outputs.sized(evaluation.sizes)
+        return evaluations
 
     def _checked(self, points: Any) -> np.ndarray:
         problem = self._run.problem

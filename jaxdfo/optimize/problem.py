@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -15,6 +15,7 @@ from jaxdfo.kernels.optimizer.core import usable_radius
 from jaxdfo.kernels.optimizer.goal import METHODS, Goal
 from jaxdfo.kernels.optimizer.method import Method, Settings
 from jaxdfo.kernels.optimizer.paper import samples
+from jaxdfo.optimize.outputs import VALUE, Outputs
 from jaxdfo.runtime import checks, machine
 from jaxdfo.runtime.compiling import compiled
 from jaxdfo.runtime.layout import Layout
@@ -68,7 +69,7 @@ class Problem:
     noise: Any
     sparsity: Any  # (n, n) or None
     limits: Limits
-    goal: Goal = field(default_factory=Goal)
+    outputs: Outputs = field(default_factory=Outputs)
 
     @classmethod
     def of(
@@ -80,21 +81,30 @@ class Problem:
         noise: Any,
         sparsity: Any,
         limits: Limits,
+        outputs: Outputs,
     ) -> "Problem":
         layout = Layout.of(x0)
         checks.choice("method", method, METHODS)
         lower, upper = read_bounds(bounds, layout)
         noise = _size("noise", 0.0 if noise is None else noise)
         unused = {"noise": is_traced(noise) or noise > 0, "sparsity": sparsity is not None}
-        unused["ftol"] = limits.ftol is not None
+        unused |= {"ftol": limits.ftol is not None, outputs.kind: outputs.kind != VALUE}
+        if sparsity is not None and outputs.kind != VALUE:
+            raise ValueError(f"sparsity cannot be combined with {outputs.kind}: leave it out")
         for name, given in unused.items():
             if given and method != "auto":
                 raise ValueError(f'method="{method}" cannot use {name}: choose method="auto"')
         start, radius = _start(layout.flatten(x0), lower, upper), _radius(radius, layout)
         pattern = None if sparsity is None else _pattern(sparsity, layout.size)
-        return cls(
-            layout, method, start, lower, upper, radius, noise, pattern, limits.checked(layout.size)
-        )
+        limits = limits.checked(layout.size)
+        return cls(layout, method, start, lower, upper, radius, noise, pattern, limits, outputs)
+
+    @property
+    def goal(self) -> Goal:
+        return self.outputs.goal(len(self.free))
+
+    def sized(self, sizes: tuple[int, ...]) -> "Problem":
+        return replace(self, outputs=self.outputs.sized(sizes))
 
     @property
     def method(self) -> Method:
@@ -102,9 +112,8 @@ class Problem:
 
     @property
     def traced(self) -> bool:
-        return is_traced(
-            self.x0, self.lower, self.upper, self.radius, self.noise, self.sparsity, self.limits
-        )
+        box, known = (self.x0, self.lower, self.upper), (self.noise, self.sparsity)
+        return is_traced(box, self.radius, known, self.limits, self.outputs.parts)
 
     @cached_property
     def free(self) -> np.ndarray:
@@ -118,7 +127,7 @@ class Problem:
         """Refuse a run whose model, after that many evaluations, cannot be fitted here."""
         n = len(self.free)
         if self.method_name == "auto":
-            entries, remedy = (5 * n) ** 2, "fix some variables"
+            entries, remedy = 5 * n * (5 * n + 2 * self.outputs.count), "fix some variables"
         else:
             entries = samples.capacity(n, evaluations) * coefficient_count(n)
             remedy = 'use method="auto"'
@@ -150,6 +159,9 @@ class Problem:
             np.array([kind.itemsize < 8 for kind in self.layout.dtypes])[free],
             pattern[np.ix_(free, free)],
             has_sparsity,
+            jax.tree.map(
+                lambda a: a if a.dtype == bool else cast(a), self.outputs.facts(free, epsilon)
+            ),
         )
         chooser = METHODS["auto"] if isinstance(self.radius, str) else self.method
         return _with_radius(chooser, settings)

@@ -1,5 +1,6 @@
-"""What a minimisation returns, and the picture of its progress."""
+"""What a minimisation returns."""
 
+import collections
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -9,9 +10,10 @@ import numpy as np
 
 from jaxdfo.kernels.optimizer.method import Report, RunStatus
 from jaxdfo.models.quadratic import Quadratic, plot_pattern
+from jaxdfo.optimize.convergence import plot_convergence, plot_violations
+from jaxdfo.optimize.outputs import CONSTRAINTS, RESIDUALS
 from jaxdfo.optimize.problem import Problem
-from jaxdfo.runtime import checks
-from jaxdfo.runtime.display import axes_or_new, describe, literal
+from jaxdfo.runtime.display import describe
 from jaxdfo.runtime.precision import is_traced
 
 MESSAGES: dict[int, str] = {
@@ -31,7 +33,11 @@ MESSAGES: dict[int, str] = {
     RunStatus.UNBOUNDED: "The function seems unbounded below. Check its sign, or add bounds.",
     RunStatus.FAILED_START: "The function failed at x0, or gave NaN or infinity there. "
     "Start from a point where it is finite.",
+    RunStatus.INFEASIBLE: "No point was found that meets the constraints, and x violates them "
+    "least. Check that they can all hold, or start from another x0.",
 }
+# The Jacobian is known to about this, so a smaller share of it may as well be zero.
+_SINGULAR = 1e-7
 
 
 class History(NamedTuple):
@@ -46,7 +52,80 @@ class History(NamedTuple):
     values: Any
 
 
-class Result(NamedTuple):
+class ConstrainedHistory(NamedTuple):
+    """A `History` with each point's largest violation, and whether that counts as feasible."""
+
+    points: Any
+    values: Any
+    violations: Any
+    feasible: Any
+
+
+class _Reporting:
+    """What every kind of result can do. Its first six fields are the ones worth printing."""
+
+    __slots__ = ()
+
+    @property
+    def message(self: Any) -> str:
+        return describe(self.status, MESSAGES)
+
+    def plot(
+        self: Any, ax: Any = None, *, minimum: float | None = None, label: str | None = None
+    ) -> Any:
+        """Draw the values against the evaluations, with the best so far, and return the axes.
+
+        Args:
+            minimum: The true minimum, if it is known: the plot then shows the distance to it.
+            label: The run's name in the legend, to compare several runs on one axes.
+        """
+        self._require_one_run()
+        if self.history is None:
+            raise ValueError("this result has no history to plot: run with history=True")
+        values, *limits = (np.asarray(part)[: int(self.nfev)] for part in self.history[1:])
+        ax = plot_convergence(values.astype(float), ax, minimum, label, *limits[1:])
+        if limits and label is None:
+            plot_violations(limits[0], ax)
+        return ax
+
+    def __repr__(self: Any) -> str:
+        kind = type(self).__name__
+        if is_traced(self) or not isinstance(self.status, int | np.ndarray | jax.Array):
+            return f"{kind}{tuple(self)!r}"
+        names = [*self._fields[:6], *{"maxcv"}.intersection(self._fields), "message"]
+        return f"{kind}(\n" + "".join(f"    {n}={getattr(self, n)!r},\n" for n in names) + ")"
+
+    def _require_one_run(self: Any) -> None:
+        if np.ndim(self.status):
+            raise ValueError(
+                f"this is a batch of results, of shape {np.shape(self.status)}: "
+                "pick one with jax.tree.map(lambda field: field[index], result)"
+            )
+
+
+class _Interacting(_Reporting):
+    __slots__ = ()
+
+    def plot_interactions(self: Any, ax: Any = None, *, names: Sequence[Any] | None = None) -> Any:
+        """Draw which variables were found to interact, and return the axes."""
+        self._require_one_run()
+        names = list(self.x.keys()) if names is None and hasattr(self.x, "iloc") else names
+        return plot_pattern(self.interactions, ax, names=names)
+
+
+class _Found(NamedTuple):
+    x: Any
+    fun: Any
+    nfev: Any
+    nit: Any
+    success: Any
+    status: Any
+    model: Quadratic
+    history: Any
+    interactions: Any
+
+
+class Result(_Interacting, _Found):
     """The outcome of `minimize` or of an `Optimizer`.
 
     Attributes:
@@ -61,57 +140,47 @@ class Result(NamedTuple):
         interactions: Shape (n, n): true for the pairs of variables that were found to interact.
     """
 
+    __slots__ = ()
+
+
+_Constrained: Any = collections.namedtuple("_Constrained", [*_Found._fields, "maxcv"])  # type: ignore[misc]
+
+
+class ConstrainedResult(_Interacting, _Constrained):
+    """A `Result` under constraints. `x` is the best feasible point, or else the least infeasible.
+
+    Attributes:
+        history: A `ConstrainedHistory`, or None.
+        maxcv: The largest violation of a constraint at x.
+    """
+
+    __slots__ = ()
+
+
+class _Fitted(NamedTuple):
     x: Any
-    fun: Any
+    cost: Any
     nfev: Any
     nit: Any
     success: Any
     status: Any
-    model: Quadratic
+    fun: Any
+    jac: Any
+    covariance: Any
     history: Any
-    interactions: Any
 
-    @property
-    def message(self) -> str:
-        return describe(self.status, MESSAGES)
 
-    def plot(
-        self, ax: Any = None, *, minimum: float | None = None, label: str | None = None
-    ) -> Any:
-        """Draw the values against the evaluations, with the best so far, and return the axes.
+class LeastSquaresResult(_Reporting, _Fitted):
+    """The outcome of `least_squares`. The other fields are those of `Result`.
 
-        Args:
-            minimum: The true minimum, if it is known: the plot then shows the distance to it.
-            label: The run's name in the legend, to compare several runs on one axes.
-        """
-        self._require_one_run()
-        if self.history is None:
-            raise ValueError("this result has no history to plot: run with history=True")
-        values = np.asarray(self.history.values, float)[: int(self.nfev)]
-        return plot_convergence(values, ax, minimum, label)
+    Attributes:
+        cost: Half the sum of the squares of the residuals at x. `history.values` holds costs too.
+        fun: The m residuals at x.
+        jac: Shape (m, n): their model's Jacobian there, over the flattened x.
+        covariance: (JᵀJ)⁻¹·2·cost/(m − n). NaN without success, if m ≤ n, or if J is singular.
+    """
 
-    def plot_interactions(self, ax: Any = None, *, names: Sequence[Any] | None = None) -> Any:
-        """Draw which variables were found to interact, and return the axes."""
-        self._require_one_run()
-        names = list(self.x.keys()) if names is None and hasattr(self.x, "iloc") else names
-        return plot_pattern(self.interactions, ax, names=names)
-
-    def __repr__(self) -> str:
-        if is_traced(self) or not isinstance(self.status, int | np.ndarray | jax.Array):
-            return f"Result{tuple(self)!r}"
-        shown = [f"{name}={getattr(self, name)!r}" for name in self._fields[:6]]
-        return (
-            "Result(\n"
-            + "".join(f"    {line},\n" for line in [*shown, f"message={self.message!r}"])
-            + ")"
-        )
-
-    def _require_one_run(self) -> None:
-        if np.ndim(self.status):
-            raise ValueError(
-                f"this is a batch of results, of shape {np.shape(self.status)}: "
-                "pick one with jax.tree.map(lambda field: field[index], result)"
-            )
+    __slots__ = ()
 
 
 class Outcome(NamedTuple):
@@ -119,14 +188,25 @@ class Outcome(NamedTuple):
 
     point: Any
     value: Any
+    outputs: Any
+    violation: Any
     nfev: Any
     nit: Any
     status: Any
     report: Report
 
 
-def assemble(problem: Problem, outcome: Outcome, history: History | None) -> Result:
-    """The result in the user's terms, given a history over all the variables."""
+class Trail(NamedTuple):
+    """A driver's history, over all the variables."""
+
+    points: Any
+    values: Any
+    violations: Any
+    excess: Any
+
+
+def assemble(problem: Problem, outcome: Outcome, trail: Trail | None) -> Any:
+    """The result in the user's terms."""
     layout, report, status = problem.layout, outcome.report, outcome.status
     kinds = [leaf.dtype for leaf in layout.leaves if leaf.is_jax]
 
@@ -141,68 +221,39 @@ def assemble(problem: Problem, outcome: Outcome, history: History | None) -> Res
     def square(matrix: Any, rest: Any) -> Any:
         return problem.expand(problem.expand(matrix, rest).T, rest)
 
+    if not is_traced(status):
+        outcome = outcome._replace(nfev=int(outcome.nfev), nit=int(outcome.nit))
+        status = int(status)
+    success = (status >= RunStatus.CONVERGED) & (status <= RunStatus.PRECISION)
+    x = layout.unflatten(problem.expand(outcome.point, problem.x0))
+    common = x, real(outcome.value), outcome.nfev, outcome.nit, success, status
+    history: Any = trail and History(layout.unflatten(trail.points), real(trail.values))
+    if problem.outputs.kind == RESIDUALS:
+        covariance = square(_covariance(report.jacobian, outcome.value, success), 0)
+        fitted = outcome.outputs, problem.expand(report.jacobian, 0), covariance
+        return LeastSquaresResult._make([*common, *map(real, fitted), history])
     model = Quadratic(
         real(problem.expand(report.center, problem.x0)),
         real(report.value),
         real(problem.expand(report.gradient, 0)),
         real(square(report.hessian, 0)),
     )
-    if not is_traced(status):
-        outcome = outcome._replace(nfev=int(outcome.nfev), nit=int(outcome.nit))
-        status = int(status)
-    return Result(
-        layout.unflatten(problem.expand(outcome.point, problem.x0)),
-        real(outcome.value),
-        outcome.nfev,
-        outcome.nit,
-        (status >= RunStatus.CONVERGED) & (status <= RunStatus.PRECISION),
-        status,
-        model,
-        history and History(layout.unflatten(history.points), real(history.values)),
-        square(report.interactions, False),
-    )
+    interactions = square(report.interactions, False)
+    if problem.outputs.kind != CONSTRAINTS:
+        return Result._make([*common, model, history, interactions])
+    if trail:
+        history = ConstrainedHistory._make([*history, real(trail.violations), trail.excess == 0])
+    return ConstrainedResult._make([*common, model, history, interactions, real(outcome.violation)])
 
 
-# Positive values that span less than this factor are clearer on a linear axis.
-_LOG_SPAN = 30
-# On a linear axis, values this many times the usual range above the rest are cut off.
-_WILD = 3
-
-
-def plot_convergence(values: np.ndarray, ax: Any, minimum: float | None, label: str | None) -> Any:
-    from matplotlib import ticker
-
-    floor = 0.0 if minimum is None else checks.real("minimum", minimum)
-    ax = axes_or_new(ax)
-    failed, counts = ~np.isfinite(values), np.arange(1, len(values) + 1)
-    heights = np.where(failed, np.nan, values - floor)
-    best = np.fmin.accumulate(heights)
-    name = "best so far" if label is None else literal(str(label))
-    (line,) = ax.step(counts, best, where="post", linewidth=2, label=name)
-
-    def mark(places: Any, levels: Any, marker: str, meaning: str, **style: Any) -> None:
-        shown = meaning if label is None else None
-        ax.plot(places, levels, marker, color=line.get_color(), label=shown, **style)
-
-    mark(counts, heights, ".", "evaluation", alpha=0.3, markersize=6, markeredgewidth=0)
-    if failed.any():
-        along_the_top = {"transform": ax.get_xaxis_transform(), "markersize": 4}
-        mark(counts[failed], np.full(failed.sum(), 0.98), "x", "failed", **along_the_top)
-    _choose_scale(ax, heights[~failed], signed=minimum is None)
-    ax.set(xlabel="evaluations", ylabel="value" if minimum is None else "value − minimum")
-    ax.xaxis.set_major_locator(ticker.MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
-    ax.grid(alpha=0.25)
-    ax.legend(loc="lower left" if ax.get_yscale() == "log" else "center right")
-    return ax
-
-
-def _choose_scale(ax: Any, heights: np.ndarray, signed: bool) -> None:
-    positive = heights[heights > 0]
-    if len(positive) == 0:
-        return
-    if signed and heights.min() < 0:
-        low, high = heights.min(), max(heights[0], np.quantile(heights, 0.9))
-        if heights.max() - low > _WILD * (high - low) > 0:
-            ax.set_ylim(low - (high - low) / 20, high + (high - low) / 2)
-    elif not signed or positive.max() / _LOG_SPAN > positive.min():
-        ax.set_yscale("log")
+def _covariance(jacobian: Any, cost: Any, success: Any) -> Any:
+    library: Any = jnp if is_traced(jacobian) else np
+    m, n = jacobian.shape
+    sizes = library.linalg.norm(jacobian, axis=0)
+    usable = success & (sizes > 0).all() & library.isfinite(sizes).all()
+    if m <= n or (library is np and not usable):
+        return library.full((n, n), library.nan)
+    _, singular, axes = library.linalg.svd(jacobian / sizes, full_matrices=False)
+    root = axes / library.maximum(singular, _SINGULAR)[:, None] / sizes
+    usable &= singular[-1] > _SINGULAR
+    return library.where(usable, root.T @ root * (2 * cost / (m - n)), library.nan)

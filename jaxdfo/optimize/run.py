@@ -10,7 +10,7 @@ import numpy as np
 from jaxdfo.kernels.optimizer import core
 from jaxdfo.kernels.optimizer.method import Pending, RunStatus
 from jaxdfo.optimize.problem import Problem
-from jaxdfo.optimize.result import History, Outcome, Result, assemble
+from jaxdfo.optimize.result import Outcome, Trail, assemble
 from jaxdfo.runtime.compiling import compiled
 from jaxdfo.runtime.objective import Evaluation, Log
 from jaxdfo.runtime.precision import float64
@@ -45,11 +45,12 @@ class Run:
     def __init__(self, problem: Problem) -> None:
         problem.require_memory(2 * len(problem.free) + 1)
         self.problem = problem
-        self.log = Log(problem.layout, problem.limits.max_evals, problem.goal.outputs)
+        self.log = Log(problem.layout, problem.limits.max_evals, problem.outputs.count)
         self.pending: list[Asked] = []
         self.stopped_by_callback = False
+        self._settings: Any = None
+        self._configure()
         with float64(on_host=True):
-            self._settings = problem.settings(np.float64, self.log.epsilon)
             self.adopt(_init(problem.method, self._settings))
 
     def decide(self) -> RunStatus:
@@ -80,7 +81,7 @@ class Run:
         return np.reshape(points, (len(points), self.problem.layout.size))
 
     def tell(self, point: np.ndarray, evaluation: Evaluation) -> None:
-        self.allow_for(evaluation.epsilon)
+        evaluation = evaluation._replace(outputs=self.accept(evaluation))
         problem = self.problem
         index = self._pending_index(point)
         asked = point if index is None else self.pending[index].point
@@ -98,7 +99,29 @@ class Run:
         """Tell the values that wait in `pending`, in the order asked, whichever came first."""
         for asked in list(self.pending):
             if asked.outputs is not None:
-                self.tell(asked.point, Evaluation(asked.outputs))
+                self.tell(asked.point, self.as_evaluation(asked.outputs))
+
+    def accept(self, evaluation: Evaluation) -> np.ndarray:
+        """Its outputs, as many as the others have. The first finite ones decide that number."""
+        failed = not np.isfinite(evaluation.outputs).all()
+        if evaluation.sizes != self.problem.outputs.sizes:
+            if failed:
+                return np.full(self.problem.outputs.count, math.nan)
+            self._size(self.problem.sized(evaluation.sizes))
+        self.allow_for(evaluation.epsilon)
+        return evaluation.outputs
+
+    def as_evaluation(self, outputs: np.ndarray) -> Evaluation:
+        """Of outputs that `accept` has given."""
+        return Evaluation(outputs, sizes=self.problem.outputs.sizes or ())
+
+    def has_reached_target(self, outputs: np.ndarray) -> bool:
+        target = self.problem.limits.target
+        reached = self.problem.goal.merit(outputs) <= (-math.inf if target is None else target)
+        return reached and self.is_feasible(outputs)
+
+    def is_feasible(self, outputs: np.ndarray) -> bool:
+        return not (self.problem.outputs.parts and self._facts.excess(outputs) > 0)
 
     def merits(self) -> np.ndarray:
         """Of every evaluation that has finished, told or not."""
@@ -109,8 +132,7 @@ class Run:
         """Note the relative rounding error of a value."""
         if epsilon > self.log.epsilon:
             self.log.epsilon = epsilon
-            with float64(on_host=True):
-                self._settings = self._settings._replace(epsilon=jax.device_put(np.array(epsilon)))
+            self._configure()
             self.adopt(self.state)
 
     def with_room(self, evaluations: int) -> core.RunState:
@@ -121,20 +143,47 @@ class Run:
         self.state = state
         self._proposal: core.Proposal | None = None
 
-    def result(self, history: bool = True) -> Result:
+    def result(self, history: bool = True) -> Any:
         problem, log, status = self.problem, self.log, self.decide()
-        values = problem.goal.merit(log.outputs)
+        with np.errstate(all="ignore"):
+            values, violations = problem.goal.merit(log.outputs), None
+            excess = np.zeros(log.count)
+            if problem.outputs.parts:
+                excess, violations = self._facts.excess(log.outputs), self._facts.worst(log.outputs)
         with float64(on_host=True):
             report = _report(problem.method, self._propose().state.memory, self._settings)
-        finite = np.where(np.isfinite(values), values, math.inf)
-        point, value = problem.x0, math.nan
-        if finite.min(initial=math.inf) < math.inf:
-            point, value = log.points[finite.argmin()], finite.min()
-        counts = log.count, self.state.steps
+        point, value, outputs = problem.x0, math.nan, np.full(problem.outputs.count, math.nan)
+        if len(finite := np.flatnonzero(np.isfinite(values))):
+            best = finite[np.lexsort((values[finite], excess[finite]))[0]]
+            point, value, outputs = log.points[best], values[best], log.outputs[best]
+        found = point[problem.free], value, outputs, self._facts.worst(outputs)
         outcome = Outcome(
-            point[problem.free], value, *counts, status, jax.tree.map(np.array, report)
+            *found, log.count, self.state.steps, status, jax.tree.map(np.array, report)
         )
-        return assemble(problem, outcome, History(log.points, values) if history else None)
+        return assemble(
+            problem, outcome, Trail(log.points, values, violations, excess) if history else None
+        )
+
+    def _configure(self) -> None:
+        """The radius stays as it was, since the first points are already planned."""
+        problem, before = self.problem, self._settings
+        self._facts = problem.outputs.facts(problem.free, self.log.epsilon)
+        with float64(on_host=True):
+            settings = problem.settings(np.float64, self.log.epsilon)
+        self._settings = settings._replace(radius=(before or settings).radius)
+
+    def _size(self, problem: Problem) -> None:
+        """Until now there have been only failures, so the method has nothing to remember."""
+        problem.require_memory(2 * len(problem.free) + 1)
+        self.problem = problem
+        self.log.widen(problem.outputs.count)
+        for asked in self.pending:
+            if asked.outputs is not None:
+                asked.outputs = np.full(problem.outputs.count, math.nan)
+        self._configure()
+        with float64(on_host=True):
+            blank = _init(problem.method, self._settings)
+        self.adopt(blank._replace(queue=self.state.queue, steps=self.state.steps))
 
     @property
     def _remaining(self) -> int:

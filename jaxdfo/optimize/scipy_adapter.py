@@ -9,7 +9,14 @@ from typing import Any
 from jaxdfo.optimize.minimize import minimize
 from jaxdfo.optimize.result import Result
 
-_OURS = inspect.signature(minimize).parameters.keys() - {"fun", "x0", "args", "bounds", "callback"}
+_OURS = inspect.signature(minimize).parameters.keys() - {
+    "fun",
+    "x0",
+    "args",
+    "bounds",
+    "callback",
+    "constraints",
+}
 # What SciPy's own derivative-free methods call our options.
 _ALIASES = {
     "maxfev": "max_evals",
@@ -39,7 +46,7 @@ def scipy_method(
 
     `options` takes the keywords of `jaxdfo.minimize`, and SciPy's `maxfev`, `maxiter`, `disp`,
     `f_target`, `initial_tr_radius` and `final_tr_radius`. `tol` sets `min_radius` and `gtol`.
-    Derivatives are not used. Constraints other than bounds are an error.
+    Derivatives are not used.
 
     >>> import scipy.optimize
     >>> found = scipy.optimize.minimize(scipy.optimize.rosen, [0, 0], method=scipy_method)
@@ -48,11 +55,6 @@ def scipy_method(
     """
     from scipy.optimize import OptimizeResult
 
-    if not (constraints is None or (isinstance(constraints, list | tuple) and not constraints)):
-        raise ValueError(
-            "constraints cannot be honoured: jaxdfo handles only bounds. "
-            'Add a penalty to the function, or use method="COBYQA"'
-        )
     keywords: dict[str, Any] = {} if tol is None else {"min_radius": tol, "gtol": tol}
     keywords |= _translated(options)
     if disp:
@@ -69,7 +71,13 @@ def scipy_method(
 
     watched = notify is not None or maxiter is not None
     result = minimize(
-        fun, x0, args, bounds=bounds, callback=after_a_round if watched else None, **keywords
+        fun,
+        x0,
+        args,
+        bounds=bounds,
+        constraints=constraints,
+        callback=after_a_round if watched else None,
+        **keywords,
     )
     message = "Reached maxiter before converging." if out_of_iterations else result.message
     if disp:

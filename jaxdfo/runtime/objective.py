@@ -24,9 +24,10 @@ class TracedValueError(TypeError):
 class Evaluation(NamedTuple):
     """What one call of the user's function gave."""
 
-    outputs: np.ndarray  # (m,); NaN if the call raised
+    outputs: np.ndarray  # (m,); one NaN if the call raised
     epsilon: float = 0.0  # their relative rounding error
     error: str | None = None  # the exception that was skipped
+    sizes: tuple[int, ...] = (1,)  # of the parts that the outputs are made of
 
 
 # A serial number and a point. None in its place means that there is no point until a call ends.
@@ -57,6 +58,11 @@ class Log:
     def remaining(self) -> int:
         return self.budget - self.count
 
+    def widen(self, outputs: int) -> None:
+        """Only failures can have come before the number of outputs was known."""
+        extra = self._n + outputs - self._rows.shape[1]
+        self._rows = np.pad(self._rows, [(0, 0), (0, extra)], constant_values=math.nan)
+
     def append(self, point: np.ndarray, evaluation: Evaluation) -> None:
         if self.count == len(self._rows):
             self._rows = np.pad(self._rows, [(0, self.count + 1), (0, 0)])
@@ -70,7 +76,7 @@ class UserFunction(NamedTuple):
     fun: Callable
     args: tuple
     layout: Layout
-    outputs: int
+    split: Callable | None  # from a way to get x, and what `fun` returned, to named parts
     x64: bool
     skip_errors: bool
     keyed: bool  # the first of `args` is a JAX key, and each call gets its own from it
@@ -80,20 +86,20 @@ class UserFunction(NamedTuple):
         with jax.enable_x64(self.x64), self._unless_forked():
             x, args = self.layout.unflatten(point), self._args(serial)
             try:
-                returned = self.fun(x, *args)
+                returned = self._parts(point, self.fun(x, *args))
             except Exception as error:
                 if not self.skip_errors or (self._is_forked and _is_refusal_of_jax(error)):
                     raise
                 text = f"{type(error).__name__}: {error}"
-                return Evaluation(np.full(self.outputs, math.nan), 0.0, text)
+                return Evaluation(np.full(1, math.nan), 0.0, text)
         if is_traced(returned):
             raise TracedValueError(
                 "fun returned a JAX tracer: call this function outside jit, vmap and grad"
             )
-        return read_outputs(returned, self.outputs)
+        return read_parts(returned) if self.split else read_outputs(returned)
 
-    def trace(self, point: jax.Array, serial: Any = 0) -> jax.Array:
-        """The outputs, as part of a JAX computation."""
+    def trace(self, point: jax.Array, serial: Any = 0) -> list[jax.Array]:
+        """The parts of the outputs, as part of a JAX computation."""
         x, args = self.layout.unflatten(point), self._args(serial)
         try:
             returned = self.fun(x, *args)
@@ -101,20 +107,27 @@ class UserFunction(NamedTuple):
             if not self.layout.labels or isinstance(error, jax.errors.JAXTypeError):
                 raise
             returned = self.fun(dict(zip(self.layout.labels, x, strict=True)), *args)
-        return _checked(returned, self.outputs, jnp)
+        if self.split is None:
+            return [_checked(returned, jnp)]
+        return [_checked(part, jnp, name) for name, part in self._parts(point, returned).items()]
 
     def trace_or_call_back(self, point: jax.Array) -> jax.Array:
         """NumPy code cannot be traced, so then the compiled program calls it on the host."""
 
         def on_host(point: Any, *args: Any) -> np.ndarray:
             x, args = jax.tree.map(np.array, (self.layout.unflatten(point), args))
-            return read_outputs(self.fun(x, *args), self.outputs).outputs.astype(point.dtype)
+            return read_outputs(self.fun(x, *args)).outputs.astype(point.dtype)
 
         try:
-            return self.trace(point)
+            return self.trace(point)[0]
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
-            result = jax.ShapeDtypeStruct((self.outputs,), point.dtype)
+            result = jax.ShapeDtypeStruct((1,), point.dtype)
             return jax.pure_callback(on_host, result, point, *self.args, vmap_method="sequential")
+
+    def _parts(self, point: Any, returned: Any) -> Any:
+        return (
+            self.split(lambda: self.layout.unflatten(point), returned) if self.split else returned
+        )
 
     def _args(self, serial: Any) -> tuple:
         if not self.keyed:
@@ -165,7 +178,7 @@ class Objective:
         layout: Layout,
         args: Any = (),
         *,
-        outputs: int = 1,
+        split: Callable | None = None,
         executor: Any = None,
         on_error: str = "raise",
         key: Any = None,
@@ -181,7 +194,7 @@ class Objective:
         args = args if key is None else (_checked_key(key), *args)
         _callers.add(os.getpid())
         calling = x64, skip_errors, key is not None, os.getpid()
-        self.function = UserFunction(fun, args, layout, outputs, *calling)
+        self.function = UserFunction(fun, args, layout, split, *calling)
         self._executor = executor
         self.count = 0
         self.last_error: str | None = None
@@ -285,26 +298,35 @@ def rounding_error(dtype: Any) -> float:
     return float(jnp.finfo(dtype if narrow else np.float64).eps)
 
 
-def read_outputs(returned: Any, count: int = 1) -> Evaluation:
+def read_outputs(returned: Any, source: str | None = None) -> Evaluation:
+    """One number or, from a named `source`, any number of them."""
     if np.ma.is_masked(returned):
         returned = np.where(returned.mask, math.nan, returned.data.astype(float))
-    array = _checked(returned, count, np)
-    return Evaluation(np.array(list(map(float, array.tolist()))), rounding_error(array.dtype))
+    array = _checked(returned, np, source)
+    return Evaluation(array.astype(float), rounding_error(array.dtype), None, (len(array),))
 
 
-def _checked(returned: Any, count: int, library: Any) -> Any:
-    """As a vector of `count` real numbers."""
-    wanted = "one number" if count == 1 else f"{count} numbers"
-    refusal = f"fun returned {{!r:.80}}: it must return {wanted.replace(' ', ' real ')}"
+def read_parts(parts: dict[str, Any]) -> Evaluation:
+    outputs, epsilons, *_ = zip(*(read_outputs(p, name) for name, p in parts.items()), strict=True)
+    return Evaluation(np.concatenate(outputs), max(epsilons), None, tuple(map(len, outputs)))
+
+
+def _checked(returned: Any, library: Any, source: str | None = None) -> Any:
+    """As a vector of real numbers, which has one entry unless it has a named source."""
+    name, wanted = (source, "real numbers") if source else ("fun", "one real number")
+    refusal = f"{name} returned {{!r:.80}}: it must return {wanted}"
     try:
         array = library.asarray(returned)
     except (TypeError, ValueError):
         kind = ValueError if library is np else TypeError
         raise kind(refusal.format(returned)) from None
-    if array.size != count:
-        raise ValueError(f"fun returned an array of shape {array.shape}: it must return {wanted}")
+    if array.size != 1 and not source:
+        raise ValueError(f"fun returned an array of shape {array.shape}: it must return one number")
     if jnp.issubdtype(array.dtype, jnp.complexfloating):
-        raise TypeError("fun returned a complex number: it must return a real one")
-    if library is np and not all(hasattr(item, "__float__") for item in array.ravel().tolist()):
+        raise TypeError(f"{name} returned a complex number: it must return a real one")
+    is_numeric = jnp.issubdtype(array.dtype, jnp.number)
+    if library is np and not (
+        is_numeric or all(hasattr(v, "__float__") for v in array.ravel().tolist())
+    ):
         raise TypeError(refusal.format(returned))
     return array.ravel()

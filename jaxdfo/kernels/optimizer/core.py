@@ -25,8 +25,8 @@ class Queue(NamedTuple):
     failures: Array
 
 
-def plan(settings: Settings) -> Queue:
-    """x0 ± radius·eᵢ, or the nearest that the bounds allow."""
+def plan(settings: Settings, sides: int) -> Queue:
+    """x0 ± radius·eᵢ, on so many sides, or the nearest that the bounds allow."""
     x0, radius = settings.x0, settings.radius
     above, below = settings.upper - x0, x0 - settings.lower
     upward = (above >= radius) | (above >= below)
@@ -39,7 +39,7 @@ def plan(settings: Settings) -> Queue:
     points = jnp.concatenate([x0[None], *(jnp.where(on_axis, row, x0) for row in coordinates)])
     distinct = coordinates != x0
     distinct = distinct.at[1].set(distinct[1] & (coordinates[1] != coordinates[0]))
-    wanted = jnp.concatenate([jnp.array([True]), distinct.ravel()])
+    wanted = jnp.concatenate([jnp.array([True]), distinct.at[sides:].set(False).ravel()])
     return Queue(points, wanted, wanted, jnp.zeros(len(points), jnp.int32))
 
 
@@ -73,6 +73,8 @@ class RunState(NamedTuple):
     memory: Any  # the method's
     best_point: Array
     best_value: Array  # +inf until a value is finite
+    best_outputs: Array
+    best_excess: Array  # over the constraints, which counts before the value
     steps: Array  # points asked for after the initial ones
     unbounded: Array
 
@@ -92,7 +94,8 @@ def usable_radius(radius: Array, x0: Array, epsilon: Array) -> Array:
 def init(method: Method, settings: Settings) -> RunState:
     no_value = jnp.array(jnp.inf, settings.x0.dtype)
     memory = method.start(settings)
-    return RunState(plan(settings), memory, settings.x0, no_value, jnp.int32(0), jnp.bool(0))
+    best = settings.x0, no_value, jnp.full_like(settings.outputs.low, jnp.nan), no_value
+    return RunState(plan(settings, method.sides), memory, *best, jnp.int32(0), jnp.bool(0))
 
 
 def tell(
@@ -101,16 +104,22 @@ def tell(
     """Take in one evaluation, whether or not it was asked for. A merit of NaN or ±inf fails."""
     value, limits = goal.merit(outputs), jnp.finfo(point.dtype)
     failed = ~jnp.isfinite(value)
-    better = ~failed & (value < state.best_value)
+    excess = settings.outputs.excess(outputs)
+    lower = jnp.where(
+        excess == state.best_excess, value < state.best_value, excess < state.best_excess
+    )
+    better = ~failed & lower
     # So far out, the start has been lost in rounding; so far down, the models would overflow.
     reach = jnp.maximum(jnp.maximum(settings.radius, 1), jnp.abs(settings.x0)) / (4 * limits.eps)
     ran_away = better & (jnp.abs(point - settings.x0) > reach).any()
-    plunged = value < -(limits.max**0.75)
+    plunged = (value < -(limits.max**0.75)) & ~(excess > 0)
     return RunState(
         answer(state.queue, settings, point, failed),
-        method.observe(state.memory, settings, point, jnp.where(failed, jnp.inf, value)),
+        method.observe(state.memory, settings, point, jnp.where(failed, jnp.inf, value), outputs),
         jnp.where(better, point, state.best_point),
         jnp.where(better, value, state.best_value),
+        jnp.where(better, outputs, state.best_outputs),
+        jnp.where(better, excess, state.best_excess),
         state.steps,
         state.unbounded | ran_away | plunged,
     )
@@ -119,12 +128,14 @@ def tell(
 def _overruled(settings: Settings, proposal: Proposal) -> Proposal:
     """The reasons to stop that need no model come first."""
     state = proposal.state
+    feasible = state.best_excess == 0
+    fixed = (settings.lower == settings.upper).all() & (state.best_value < jnp.inf)
     reasons = {
-        RunStatus.TARGET: state.best_value <= settings.target,
+        RunStatus.TARGET: feasible & (state.best_value <= settings.target),
         RunStatus.FAILED_START: (state.queue.failures[0] > 0) | ~jnp.isfinite(settings.x0).all(),
+        RunStatus.INFEASIBLE: ~feasible & (fixed | state.unbounded | (proposal.status >= 0)),
         RunStatus.UNBOUNDED: state.unbounded,
-        RunStatus.CONVERGED: (settings.lower == settings.upper).all()
-        & (state.best_value < jnp.inf),
+        RunStatus.CONVERGED: fixed,
     }
     stop = first_status(reasons)
     return proposal._replace(status=jnp.where(stop == RunStatus.RUNNING, proposal.status, stop))

@@ -24,6 +24,28 @@ class RunStatus(enum.IntEnum):
     STALLED = 8
     UNBOUNDED = 9
     FAILED_START = 10
+    INFEASIBLE = 11
+
+
+class OutputFacts(NamedTuple):
+    """What the user has said of each of the m outputs. The methods take NumPy arrays too."""
+
+    low: Any  # (m,): where it should lie, which is zero for a residual
+    high: Any
+    tolerance: Any  # (m,): a violation that still counts as feasible
+    linear: Any  # (m,): it is known to be linear,
+    slopes: Any  # (m, n): with this gradient
+    pattern: Any  # (m, n): variables that it is said to depend on
+
+    def violations(self, outputs: Any) -> Any:
+        return abs(outputs - outputs.clip(self.low, self.high))
+
+    def worst(self, outputs: Any) -> Any:
+        return self.violations(outputs).max(axis=-1)
+
+    def excess(self, outputs: Any) -> Any:
+        """The largest violation, or zero if each is within its tolerance."""
+        return self.worst(outputs) * (self.violations(outputs) > self.tolerance).any(axis=-1)
 
 
 class Settings(NamedTuple):
@@ -42,6 +64,7 @@ class Settings(NamedTuple):
     single: Array  # (n,), the variables that the function receives in float32
     sparsity: Array  # (n, n), symmetric: the pairs that are said to interact
     has_sparsity: Array
+    outputs: OutputFacts
 
     def representable(self, point: Array) -> Array:
         """As the function will receive it: within the bounds, and rounded to its dtype."""
@@ -88,14 +111,18 @@ class Report(NamedTuple):
     gradient: Array
     hessian: Array
     interactions: Array  # (n, n), symmetric
+    jacobian: Any = None  # of residuals
 
 
 class Method(Protocol):
     """The part of the optimiser that fits models and chooses steps.
 
     It is a frozen dataclass, static under `jit`. Its `memory` is any pytree of arrays. The core
-    hands out x0 and two points along each axis first, and owns the budget and the target.
+    hands out x0 and `sides` points along each axis first, and owns the budget and the target.
     """
+
+    @property
+    def sides(self) -> int: ...
 
     def default_radius(self, x0: Array, lower: Array, upper: Array) -> Array:
         """One radius per variable."""
@@ -106,7 +133,9 @@ class Method(Protocol):
     def with_room(self, memory: Any, evaluations: int) -> Any:
         """The memory, with larger arrays if it needs them for that many evaluations in all."""
 
-    def observe(self, memory: Any, settings: Settings, point: Array, value: Array) -> Any:
+    def observe(
+        self, memory: Any, settings: Settings, point: Array, value: Array, outputs: Array
+    ) -> Any:
         """Take in any evaluation, asked for or not, in any order. A failed one has value +inf."""
 
     def propose(

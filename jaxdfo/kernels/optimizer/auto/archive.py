@@ -16,6 +16,7 @@ from jaxdfo.kernels.optimizer.auto.tuning import Tuning
 class Archive(NamedTuple):
     points: Array
     values: Array  # infinite in an empty slot
+    outputs: Array  # (slots, m)
 
     @property
     def best(self) -> tuple[Array, Array]:
@@ -23,22 +24,24 @@ class Archive(NamedTuple):
         return self.points[index], self.values[index]
 
 
-def capacity(n: int) -> int:
-    """More points help dense problems most, and a fit takes time in their square."""
-    return max(60, min(12 * n + 20, 8 * n + 80))
-
-
-def empty_archive(x0: Array, slots: int) -> Archive:
-    return Archive(jnp.tile(x0, (slots, 1)), jnp.full(slots, jnp.inf, x0.dtype))
+def empty_archive(x0: Array, slots: int, outputs: int) -> Archive:
+    values = jnp.full(slots, jnp.inf, x0.dtype)
+    return Archive(jnp.tile(x0, (slots, 1)), values, jnp.zeros((slots, outputs), x0.dtype))
 
 
 def enlarged(archive: Archive, slots: int) -> Archive:
-    extra = empty_archive(archive.points[0], slots - len(archive.values))
+    extra = empty_archive(archive.points[0], slots - len(archive.values), archive.outputs.shape[1])
     return Archive(*(jnp.concatenate(parts) for parts in zip(archive, extra, strict=True)))
 
 
 def insert(
-    archive: Archive, point: Array, value: Array, radii: Array, noise: Array, tuning: Tuning
+    archive: Archive,
+    point: Array,
+    value: Array,
+    outputs: Array,
+    radii: Array,
+    noise: Array,
+    tuning: Tuning,
 ) -> Archive:
     """Add a finite evaluation, in an empty slot or in place of the least useful one."""
     center, lowest = archive.best
@@ -51,10 +54,8 @@ def insert(
     useless = useless.at[jnp.argmin(archive.values)].set(-1)
     slot = jnp.argmax(jnp.where(jnp.isinf(archive.values), jnp.inf, useless))
     kept = jnp.isfinite(value)
-    return Archive(
-        archive.points.at[slot].set(jnp.where(kept, point, archive.points[slot])),
-        archive.values.at[slot].set(jnp.where(kept, value, archive.values[slot])),
-    )
+    entries = zip(archive, (point, value, outputs), strict=True)
+    return Archive(*(old.at[slot].set(jnp.where(kept, new, old[slot])) for old, new in entries))
 
 
 def plain_radius(x0: Array, lower: Array, upper: Array) -> Array:
@@ -109,21 +110,38 @@ def axis_variation(archive: Archive, x0: Array, radius: Array, tuning: Tuning) -
     )
 
 
-def sizes_mislead(archive: Archive, x0: Array, radius: Array, plain: Array) -> Array:
-    """Whether the curvatures along the axes are more alike over `plain` radii than over these,
-    or nearly as alike."""
-    offsets = (archive.points - x0) / radius
+def _along_axes(archive: Archive, origin: Array, radius: Array) -> tuple[Array, Array]:
+    """The offsets of the points that move one variable alone, and their changes in the outputs."""
+    offsets = (archive.points - origin) / radius
     moved, known = jnp.sum(offsets != 0, axis=1), jnp.isfinite(archive.values)
-    rises = jnp.where(known, archive.values - archive.values[jnp.argmin(moved + ~known)], 0)
-    t = jnp.where((known & (moved == 1))[:, None], offsets, 0)
-    second, third, fourth = (jnp.sum(t**power, axis=0) for power in (2, 3, 4))
-    bends = (second * (rises @ t**2) - third * (rises @ t)) / (second * fourth - third**2)
+    changes = (
+        archive.outputs - archive.outputs[jnp.argmin(jnp.where(known, moved, len(origin) + 1))]
+    )
+    on_axis = (known & (moved == 1))[:, None]
+    return jnp.where(on_axis, offsets, 0), jnp.where(on_axis, changes, 0)
+
+
+def axis_slopes(archive: Archive, origin: Array, radius: Array) -> Array:
+    """(m, n), per radius."""
+    t, changes = _along_axes(archive, origin, radius)
+    return changes.T @ t / or_one(jnp.sum(t**2, axis=0))
+
+
+def axis_bends(archive: Archive, origin: Array, radius: Array) -> Array:
+    """Of the first output, from two points on each axis."""
+    t, changes = _along_axes(archive, origin, radius)
+    rises, (second, third, fourth) = changes[:, 0], (jnp.sum(t**k, axis=0) for k in (2, 3, 4))
+    return (second * (rises @ t**2) - third * (rises @ t)) / (second * fourth - third**2)
+
+
+def sizes_mislead(bends: Array, radius: Array, plain: Array) -> Array:
+    """Whether the curvatures over `plain` radii are about as alike as they are over these."""
 
     def spread(curvatures: Array) -> Array:
         usable = (curvatures > 0) & jnp.isfinite(curvatures)
         return jnp.abs(jnp.log(jnp.where(usable, curvatures / typical(curvatures), 1))).sum()
 
-    return spread(jnp.abs(bends) * (plain / radius) ** 2) <= spread(jnp.abs(bends)) + len(x0)
+    return spread(jnp.abs(bends) * (plain / radius) ** 2) <= spread(jnp.abs(bends)) + len(bends)
 
 
 def quantile(values: Array, counted: Array, share: float) -> Array:

@@ -1,16 +1,16 @@
 """Everything that the method remembers, and how evaluations, steps and new models change it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdfo.kernels.linalg import norm, or_one
+from jaxdfo.kernels.linalg import norm, or_one, select
 from jaxdfo.kernels.optimizer.auto import archive
 from jaxdfo.kernels.optimizer.auto.archive import Archive, empty_archive, insert
-from jaxdfo.kernels.optimizer.auto.model import Frame, Outlook, no_outlook, survey
-from jaxdfo.kernels.optimizer.auto.prior import Weights, first_weights
+from jaxdfo.kernels.optimizer.auto.model import Frame, Outlook, Request, no_outlook
 from jaxdfo.kernels.optimizer.auto.probes import Probes, no_probes, record
+from jaxdfo.kernels.optimizer.auto.surrogate import Surrogate
 from jaxdfo.kernels.optimizer.auto.tuning import Tuning
 from jaxdfo.kernels.optimizer.method import Settings
 
@@ -30,6 +30,7 @@ class Region(NamedTuple):
     radius: Array
     blame: Array  # (n,), signed: each variable's part in the latest failures of the function
     blocked: Array  # whether the next step should hold back those most to blame
+    misses: Array  # poor steps in a row
 
 
 def no_trial(x0: Array) -> TrialStep:
@@ -38,7 +39,9 @@ def no_trial(x0: Array) -> TrialStep:
 
 
 def first_region(x0: Array, radius: Array | float) -> Region:
-    return Region(jnp.full((), radius, x0.dtype), jnp.zeros_like(x0), jnp.bool_(False))
+    return Region(
+        jnp.full((), radius, x0.dtype), jnp.zeros_like(x0), jnp.bool_(False), jnp.int32(0)
+    )
 
 
 def walls(region: Region, tuning: Tuning) -> Array:
@@ -71,15 +74,16 @@ def after_trial(
     blame = jnp.where(failed, region.blame / 2 + beyond * trial.step / or_one(length), region.blame)
     sliding = region.blocked & good & (length > 0.9 * region.radius)
     blocked = (failed & beyond.any()) | sliding
-    return Region(radius, blame, blocked)
+    return Region(radius, blame, blocked, jnp.where(poor, region.misses + ~failed, 0))
 
 
 class AutoMemory(NamedTuple):
     tuning: Tuning
+    surrogate: Surrogate
     archive: Archive
     frame: Frame
     sensitive: Array  # the variables that the function is known to depend on
-    weights: Weights
+    weights: Any  # what the surrogate has learned
     outlook: Outlook
     curvature: Array  # the last Hessian that rounding had not yet spoiled, in the user's units
     region: Region
@@ -97,15 +101,18 @@ class AutoMemory(NamedTuple):
     companions: Array  # points that have gone out beside the trial
 
 
-def empty_memory(settings: Settings, slots: int, tuning: Tuning) -> AutoMemory:
+def empty_memory(
+    settings: Settings, slots: int, surrogate: Surrogate, tuning: Tuning
+) -> AutoMemory:
     x0, zero = settings.x0, jnp.int32(0)
     never = jnp.full((), jnp.inf, x0.dtype)
     return AutoMemory(
         tuning,
-        empty_archive(x0, slots),
+        surrogate,
+        empty_archive(x0, slots, len(settings.outputs.low)),
         Frame(settings.radius, jnp.ones((), x0.dtype)),
         jnp.zeros(len(x0), bool),
-        first_weights(len(x0), settings.has_sparsity, x0.dtype, tuning),
+        surrogate.start(settings, tuning),
         no_outlook(x0, settings.radius),
         jnp.zeros((len(x0), len(x0)), x0.dtype),
         first_region(x0, tuning.first_radius),
@@ -117,15 +124,20 @@ def empty_memory(settings: Settings, slots: int, tuning: Tuning) -> AutoMemory:
     )
 
 
-def _scatter(memory: AutoMemory, settings: Settings) -> Array:
-    return jnp.maximum(jnp.maximum(settings.noise, memory.roughness), memory.quantum / 3)
+def stated_noise(memory: AutoMemory, settings: Settings) -> Array:
+    return settings.noise * memory.outlook.exposure
+
+
+def _unstated_noise(memory: AutoMemory) -> Array:
+    return jnp.maximum(memory.roughness, memory.quantum / 3)
 
 
 def noise_level(memory: AutoMemory, settings: Settings) -> Array:
     """The uncertainty of a value near the best: stated, measured, or from rounding."""
     rounding = settings.epsilon * jnp.abs(memory.archive.best[1])
     rounding = jnp.where(jnp.isfinite(rounding), rounding, 0)
-    return jnp.maximum(_scatter(memory, settings), rounding)
+    scatter = jnp.maximum(stated_noise(memory, settings), _unstated_noise(memory))
+    return jnp.maximum(scatter, jnp.maximum(rounding, memory.outlook.blur))
 
 
 def travelled(memory: AutoMemory, settings: Settings) -> Array:
@@ -139,12 +151,32 @@ def _depth(memory: AutoMemory, settings: Settings) -> Array:
     return jnp.abs(jnp.diag(memory.outlook.hessian)).min() * travelled(memory, settings) ** 2
 
 
-def remember(memory: AutoMemory, settings: Settings, point: Array, value: Array) -> AutoMemory:
+def _merits(memory: AutoMemory, values: Array, outputs: Array) -> Array:
+    """As they stand now, for the values that are no failures."""
+    merits = memory.surrogate.merit(memory.weights, outputs)
+    return jnp.where(jnp.isfinite(values) & jnp.isfinite(merits), merits, jnp.inf)
+
+
+def _ranked(memory: AutoMemory) -> AutoMemory:
+    """Under the latest merit, whose changes are no progress and no setback."""
+    old = memory.archive
+    new = old._replace(values=_merits(memory, old.values, old.outputs))
+    shift = jnp.nan_to_num(new.values[jnp.argmin(old.values)] - old.best[1], posinf=0)
+    return memory._replace(
+        archive=new, milestone=memory.milestone + shift, stall=memory.stall + shift
+    )
+
+
+def remember(
+    memory: AutoMemory, settings: Settings, point: Array, value: Array, outputs: Array
+) -> AutoMemory:
+    if memory.surrogate.constrained:
+        value = _merits(memory, value, outputs)
     scales, noise = memory.frame.scales, noise_level(memory, settings)
     slight, radii = memory.tuning.slight * _depth(memory, settings), scales * memory.region.radius
     progress = value < memory.milestone - jnp.maximum(noise, slight)
     return memory._replace(
-        archive=insert(memory.archive, point, value, radii, noise, memory.tuning),
+        archive=insert(memory.archive, point, value, outputs, radii, noise, memory.tuning),
         trial=memory.trial._replace(lowest=jnp.minimum(memory.trial.lowest, value)),
         probes=record(memory.probes, point, value),
         first=jnp.where(jnp.isinf(memory.first), value, memory.first),
@@ -155,58 +187,65 @@ def remember(memory: AutoMemory, settings: Settings, point: Array, value: Array)
     )
 
 
-def _calibration(memory: AutoMemory, settings: Settings) -> tuple[Frame, Array]:
+def _calibration(memory: AutoMemory, settings: Settings) -> tuple[Frame, Array, Any]:
     """Units from the first points, which lie along the axes, and the variables that mattered."""
-    variation = archive.axis_variation(memory.archive, settings.x0, settings.radius, memory.tuning)
-    variation = jnp.where(variation > 10 * noise_level(memory, settings), variation, 0)
+    surrogate, tuning = memory.surrogate, memory.tuning
+    known, variation, bends = surrogate.calibrated(memory.weights, memory.archive, settings, tuning)
+    if not surrogate.constrained:  # whose variation has no units
+        variation = jnp.where(variation > 10 * noise_level(memory, settings), variation, 0)
     rises = memory.archive.values - memory.archive.best[1]
     unit = jnp.where(variation.max() > 0, archive.typical(variation), archive.typical(rises))
     # A variable may be small because that is its size, or merely start near zero.
     x0, radius, box = settings.x0, settings.radius, (settings.lower, settings.upper)
     guessed, plain = radius == archive.default_radius(x0, *box), archive.plain_radius(x0, *box)
-    misled = guessed.all() & archive.sizes_mislead(memory.archive, x0, radius, plain)
+    misled = guessed.all() & archive.sizes_mislead(bends, radius, plain)
     units = jnp.where(misled, plain * jnp.minimum(2 * jnp.max(radius / plain), 1), radius)
-    scales = archive.first_scales(variation * (units / radius) ** 1.5, x0, units, memory.tuning)
-    return Frame(jnp.where(guessed & (variation == 0), plain, scales), unit), variation > 0
+    scales = archive.first_scales(variation * (units / radius) ** 1.5, x0, units, tuning)
+    return Frame(jnp.where(guessed & (variation == 0), plain, scales), unit), variation > 0, known
 
 
-def refitted(memory: AutoMemory, settings: Settings, wanted: Array) -> AutoMemory:
+def refitted(memory: AutoMemory, settings: Settings, wanted: Array, stepped: Array) -> AutoMemory:
     """With a new outlook if one is `wanted`. The first takes several rounds of learning."""
-    first = memory.proposals == 0
-    # Round numbers are no sign of rounding until points of no special kind have been tried.
-    explored = memory.proposals > len(settings.x0) + 1
-    memory = memory._replace(quantum=jnp.where(explored, archive.quantum(memory.archive), 0))
-    frame, sensitive = lax.cond(
-        first, lambda: _calibration(memory, settings), lambda: (memory.frame, memory.sensitive)
+    surrogate, tuning, first = memory.surrogate, memory.tuning, memory.proposals == 0
+    frame, sensitive, known = lax.cond(
+        first,
+        lambda: _calibration(memory, settings),
+        lambda: (memory.frame, memory.sensitive, memory.weights),
     )
-    relearn = first | (memory.unlearned * memory.tuning.learning_pace >= len(settings.x0))
-    change = archive.drift(memory.outlook.hessian, sensitive, memory.tuning) * wanted
-    frame = frame._replace(scales=archive.rescaled(frame.scales, settings.radius, change))
+    relearn = first | (memory.unlearned * tuning.learning_pace >= len(settings.x0))
+    # Round numbers are no sign of rounding until points of no special kind have been tried.
+    quantum = jnp.where(memory.proposals > len(settings.x0) + 1, archive.quantum(memory.archive), 0)
+    memory = memory._replace(frame=frame, sensitive=sensitive, weights=known, quantum=quantum)
+    rounds, stepped = jnp.where(first, tuning.first_fits, wanted), wanted & (first | stepped)
+    if surrogate.constrained:
+        # The penalty shapes the merit's Hessian, which therefore says nothing of the scales.
+        known = select(stepped, surrogate.repriced(known, frame.scales, tuning), known)
+        # The first fit finds the multipliers, and a second starts from the best point under them.
+        memory, rounds = _ranked(memory._replace(weights=known)), rounds + stepped
+    else:
+        change = archive.drift(memory.outlook.hessian, sensitive, tuning) * wanted
+        frame = frame._replace(scales=archive.rescaled(frame.scales, settings.radius, change))
 
-    def again(_: Array, latest: tuple[Outlook, Weights]) -> tuple[Outlook, Weights]:
-        return survey(
-            latest[0],
-            memory.archive,
-            latest[1],
-            frame,
-            settings,
-            radius=memory.region.radius,
-            noise=_scatter(memory, settings),
-            walls=walls(memory.region, memory.tuning),
-            relearn=relearn,
-            tuning=memory.tuning,
-        )
+    def again(turn: Array, latest: tuple[Outlook, Any, Array]) -> tuple[Outlook, Any, Array]:
+        outlook, known, values = latest
+        seen, region = memory.archive._replace(values=values), memory.region
+        rest = _unstated_noise(memory), relearn, stepped & (turn < rounds - 1), tuning
+        request = Request(seen, frame, region.radius, walls(region, tuning), *rest)
+        outlook, known = surrogate.survey(outlook, known, request, settings)
+        if surrogate.constrained:
+            values = _merits(memory._replace(weights=known), values, seen.outputs)
+        return outlook, known, values
 
-    rounds = jnp.where(first, memory.tuning.first_fits, wanted)
-    outlook, weights = lax.fori_loop(0, rounds, again, (memory.outlook, memory.weights))
+    start = memory.outlook, memory.weights, memory.archive.values
+    outlook, known, _ = lax.fori_loop(0, rounds, again, start)
     spaced = outlook.nearest > jnp.cbrt(settings.epsilon) * travelled(memory, settings)
     curvature = outlook.hessian / outlook.scales / outlook.scales[:, None]
-    return memory._replace(
+    memory = memory._replace(
         curvature=jnp.where(spaced | first, curvature, memory.curvature),
         frame=frame,
-        sensitive=sensitive,
         outlook=outlook,
-        weights=weights,
+        weights=known,
         unfitted=jnp.where(wanted, 0, memory.unfitted),
         unlearned=jnp.where(wanted & relearn, 0, memory.unlearned),
     )
+    return _ranked(memory) if surrogate.constrained else memory

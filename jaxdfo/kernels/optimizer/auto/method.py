@@ -18,8 +18,8 @@ from jaxdfo.kernels.optimizer.auto.memory import (
     remember,
 )
 from jaxdfo.kernels.optimizer.auto.model import Outlook, room
-from jaxdfo.kernels.optimizer.auto.prior import first_weights
 from jaxdfo.kernels.optimizer.auto.stopping import Assessment, is_noisy, judge, shortest_step
+from jaxdfo.kernels.optimizer.auto.surrogate import Surrogate
 from jaxdfo.kernels.optimizer.auto.tuning import Tuning
 from jaxdfo.kernels.optimizer.method import Pending, Report, RunStatus, Settings
 
@@ -29,25 +29,27 @@ class Auto:
     """A trust-region method on a sparse polynomial whose pattern is learned from the values."""
 
     tuning: Tuning = dataclasses.field(default_factory=Tuning)
+    surrogate: Surrogate = dataclasses.field(default_factory=Surrogate)
+    sides: int = 2
 
     def default_radius(self, x0: Array, lower: Array, upper: Array) -> Array:
         return archive.default_radius(x0, lower, upper)
 
     def start(self, settings: Settings) -> AutoMemory:
         n = len(settings.x0)
-        slots = archive.capacity(n) if n < self.tuning.large else 5 * n
-        return empty_memory(settings, slots, self.tuning)
+        slots = self.surrogate.capacity(n) if n < self.tuning.large else 5 * n
+        return empty_memory(settings, slots, self.surrogate, self.tuning)
 
     def with_room(self, memory: AutoMemory, evaluations: int) -> AutoMemory:
         slots, n = memory.archive.points.shape
-        if evaluations <= slots or slots == archive.capacity(n):
+        if evaluations <= slots or slots == (capacity := self.surrogate.capacity(n)):
             return memory
-        return memory._replace(archive=archive.enlarged(memory.archive, archive.capacity(n)))
+        return memory._replace(archive=archive.enlarged(memory.archive, capacity))
 
     def observe(
-        self, memory: AutoMemory, settings: Settings, point: Array, value: Array
+        self, memory: AutoMemory, settings: Settings, point: Array, value: Array, outputs: Array
     ) -> AutoMemory:
-        return remember(memory, settings, point, value)
+        return remember(memory, settings, point, value, outputs)
 
     def propose(
         self, memory: AutoMemory, settings: Settings, pending: Pending
@@ -63,12 +65,14 @@ class Auto:
             region=select(trial_back, region, memory.region),
             trial=memory.trial._replace(active=trial_out),
         )
-        memory = refitted(memory, settings, ~probing & (trial_back | (memory.unfitted > 0)))
+        memory = refitted(
+            memory, settings, ~probing & (trial_back | (memory.unfitted > 0)), trial_back
+        )
 
         assessment = judge(memory, settings)
         free = ~(trial_out | probes_out | probing)
         # Points on the axes alone cannot tell a minimum from a saddle such as that of xy.
-        unexplored = memory.proposals <= len(settings.x0)
+        unexplored = (memory.proposals <= len(settings.x0)) & ~assessment.at_floor
         ending = free & assessment.quiet & ~unexplored
         stop = ending & assessment.final
         restart = stop & (assessment.status == RunStatus.RUNNING)
@@ -108,15 +112,14 @@ class Auto:
 
     def report(self, memory: AutoMemory, settings: Settings) -> Report:
         outlook = memory.outlook
-        entries = jnp.abs(memory.curvature * outlook.scales * outlook.scales[:, None])
+        gradient, unknown = outlook.gradient / outlook.scales, jnp.bool_(False)
+        report = Report(outlook.center, outlook.value, gradient, memory.curvature, unknown)
+        report = self.surrogate.report(memory.weights, report, memory.archive)
+        entries = jnp.abs(report.hessian * outlook.scales * outlook.scales[:, None])
         sizes = jnp.sqrt(jnp.diag(entries))
         sizes = jnp.maximum(sizes, self.tuning.interaction * sizes.max())
-        return Report(
-            outlook.center,
-            outlook.value,
-            outlook.gradient / outlook.scales,
-            memory.curvature,
-            entries > self.tuning.interaction * jnp.outer(sizes, sizes),
+        return report._replace(
+            interactions=entries > self.tuning.interaction * jnp.outer(sizes, sizes)
         )
 
 
@@ -136,7 +139,7 @@ def _restarted(memory: AutoMemory, settings: Settings, assessment: Assessment) -
     """With what was learned forgotten, in case that is what held the run back."""
     x0 = settings.x0
     return memory._replace(
-        weights=first_weights(len(x0), settings.has_sparsity, x0.dtype, memory.tuning),
+        weights=memory.surrogate.forget(memory.weights, settings, memory.tuning),
         region=first_region(x0, memory.tuning.restart_radius),
         probes=probes.no_probes(x0),
         roughness=assessment.roughness,

@@ -100,6 +100,38 @@ def _whitener(covariance: Array, noise: Array, used: Array, tuning: Tuning) -> A
     return lax.while_loop(failed, attempt, start)[0] * scales
 
 
+class Regression(NamedTuple):
+    """Generalised least squares for a constant and a gradient, under a covariance."""
+
+    whitener: Array
+    basis: Array  # orthonormal, of the whitened affine functions
+    root: Array  # R, where RRᵀ is the covariance of their coefficients
+
+    def of(self, values: Array) -> tuple[Array, Array]:
+        """The affine part and the samples' multipliers, for one column of values or several."""
+        whitened = self.whitener @ values
+        along = self.basis.T @ whitened
+        return self.root @ along, ((whitened - self.basis @ along).T @ self.whitener).T
+
+    def residual(self) -> Array:
+        """The matrix that whitens, then removes the affine part."""
+        return self.whitener - self.basis @ (self.basis.T @ self.whitener)
+
+
+def regression(
+    covariance: Array, noise: Array, used: Array, points: Array, values: Array, tuning: Tuning
+) -> Regression:
+    """The values only set how freely the gradient may go where no sample tells."""
+    whitener, (count, n) = _whitener(covariance, noise, used, tuning), points.shape
+    steepest = jnp.max(jnp.abs(values) / or_one(jnp.linalg.norm(points, axis=1)))
+    loose = jnp.eye(n, n + 1, 1, dtype=values.dtype) / (tuning.free_slope * or_one(steepest))
+    # The heaviest rows come first, as QR needs.
+    affine = whitener @ jnp.column_stack([jnp.ones_like(values), points])
+    basis, triangle = thin_qr(jnp.concatenate([affine, loose]))
+    root = lax.linalg.triangular_solve(triangle, jnp.eye(n + 1, dtype=values.dtype), left_side=True)
+    return Regression(whitener, basis[:count], root)
+
+
 def fit(
     samples: Samples,
     weights: Weights,
@@ -111,39 +143,27 @@ def fit(
     """The posterior mean under these weights, and if `relearn`, better weights for next time."""
     design = _design(samples, weights, excluded, metric, tuning)
     points, values = design.points, samples.values / design.height
-    count, n = points.shape
     kernel_weights = jnp.exp(design.levels[prior.DENSE])
     covariance = design.features @ design.features.T
     for k, kernel in enumerate(prior.dense_kernels(metric, points)):
         covariance += kernel_weights[k] * kernel
     noise = design.misfit + (samples.noise / design.height) ** 2
-    whitener = _whitener(covariance, noise, samples.used, tuning)
-
-    # Least squares for the constant and the gradient. The heaviest rows come first, as QR needs.
-    steepest = jnp.max(jnp.abs(values) / or_one(jnp.linalg.norm(points, axis=1)))
-    loose = jnp.eye(n, n + 1, 1, dtype=values.dtype) / (tuning.free_slope * or_one(steepest))
-    affine = whitener @ jnp.column_stack([jnp.ones_like(values), points])
-    basis, triangle = thin_qr(jnp.concatenate([affine, loose]))
-    basis, identity = basis[:count], jnp.eye(n + 1, dtype=values.dtype)
-    root = lax.linalg.triangular_solve(triangle, identity, left_side=True)
-    whitened = whitener @ values
-    linear = root @ (whitened @ basis)
-    multipliers = (whitened - basis @ (whitened @ basis)) @ whitener
+    solved = regression(covariance, noise, samples.used, points, values, tuning)
+    linear, multipliers = solved.of(values)
     amounts = multipliers @ design.features
 
     def learned() -> Weights:
-        residual = whitener - basis @ (basis.T @ whitener)
-        evidence = _evidence(design, metric, residual, multipliers, amounts)
+        evidence = _evidence(design, metric, solved.residual(), multipliers, amounts)
         return prior.learn(weights, design.terms, excluded, *evidence, design.levels, tuning)
 
-    hessian = prior.quadratic_part(design.terms, amounts * design.deviations, n)
+    hessian = prior.quadratic_part(design.terms, amounts * design.deviations, len(metric))
     hessian += prior.dense_hessian(kernel_weights, metric, points, multipliers)
     slope = design.height / design.length
     return Posterior(
         linear[0] * design.height,
         linear[1:] * slope,
         (hessian + hessian.T) * (slope / design.length / 2),
-        root[1:] * slope,
+        solved.root[1:] * slope,
         samples.values - noise * multipliers * design.height,
         lax.cond(relearn, learned, lambda: weights),
     )
@@ -191,12 +211,26 @@ class Outlook(NamedTuple):
     doubt: Array  # (n, n): the covariance of the gradient, up to a factor
     nearest: Array  # the distance to the nearest other sample
     sound: Array  # false if the fit broke down, when the rest is stale
+    exposure: Array  # the noise of a value, over that of an output
+    blur: Array  # and what rounding the outputs does to it
 
 
 def no_outlook(x0: Array, scales: Array) -> Outlook:
     zero, zeros, axes = jnp.zeros((), x0.dtype), jnp.zeros_like(x0), jnp.diag(jnp.ones_like(x0))
     return Outlook(
-        x0, scales, zero, zeros, 0 * axes, zeros, zero, zero, axes, zero, jnp.bool_(True)
+        x0,
+        scales,
+        zero,
+        zeros,
+        0 * axes,
+        zeros,
+        zero,
+        zero,
+        axes,
+        zero,
+        jnp.bool_(True),
+        zero + 1,
+        zero,
     )
 
 
@@ -205,44 +239,56 @@ def room(center: Array, scales: Array, settings: Settings) -> tuple[Array, Array
     return (settings.lower - center) / scales, (settings.upper - center) / scales
 
 
-def _samples(
-    archive: Archive, frame: Frame, settings: Settings, noise: Array, tuning: Tuning
-) -> Samples:
+class Request(NamedTuple):
+    """What a new model is fitted to, and where its step may go."""
+
+    archive: Archive
+    frame: Frame
+    radius: Array
+    walls: Array  # for each variable, the sign of the moves to avoid
+    roughness: Array  # noise that nobody stated
+    relearn: Array
+    stepped: Array  # the last point was a step, and no probe
+    tuning: Tuning
+
+    def box(self, settings: Settings) -> tuple[Array, Array]:
+        lower, upper = room(self.archive.best[0], self.frame.scales, settings)
+        return jnp.where(self.walls < 0, 0, lower), jnp.where(self.walls > 0, 0, upper)
+
+
+def nearest_first(archive: Archive, frame: Frame, tuning: Tuning) -> tuple[Array, Array, Array]:
+    """The order of the slots and, in that order, which are fit to use and their offsets."""
     center, lowest = archive.best
-    values = (archive.values - lowest) / frame.unit
-    used = values / tuning.penalty < quantile(values, (values > 0) & jnp.isfinite(values), 0.25)
+    rises = archive.values - lowest
+    used = rises / tuning.penalty < quantile(rises, (rises > 0) & jnp.isfinite(rises), 0.25)
     offsets = jnp.where(used[:, None], (archive.points - center) / frame.scales, 0)
     order = jnp.argsort(jnp.where(used, jnp.sum(offsets**2, axis=1), jnp.inf))
-    deviations = jnp.maximum(noise, settings.epsilon * jnp.abs(archive.values)) / frame.unit
-    values, deviations = jnp.where(used, values, 0), jnp.where(used, deviations, 0)
-    return Samples(offsets[order], values[order], used[order], deviations[order])
+    return order, used[order], offsets[order]
+
+
+def _samples(request: Request, settings: Settings) -> Samples:
+    order, used, offsets = nearest_first(request.archive, request.frame, request.tuning)
+    values, unit = request.archive.values[order], request.frame.unit
+    noise = jnp.maximum(settings.noise, request.roughness)
+    deviations = jnp.maximum(noise, settings.epsilon * jnp.abs(values)) / unit
+    rises = (values - request.archive.best[1]) / unit
+    return Samples(offsets, jnp.where(used, rises, 0), used, jnp.where(used, deviations, 0))
 
 
 def survey(
-    previous: Outlook,
-    archive: Archive,
-    weights: Weights,
-    frame: Frame,
-    settings: Settings,
-    *,
-    radius: Array,
-    noise: Array,
-    walls: Array,
-    relearn: Array,
-    tuning: Tuning,
+    previous: Outlook, weights: Weights, request: Request, settings: Settings
 ) -> tuple[Outlook, Weights]:
-    """Fit a model and minimise it within `radius`, moving no variable the way of its `walls`."""
-    center, lowest = archive.best
-    samples = _samples(archive, frame, settings, noise, tuning)
+    """Fit a model, and minimise it within the radius."""
+    (center, lowest), frame, tuning = request.archive.best, request.frame, request.tuning
+    samples = _samples(request, settings)
     excluded = settings.has_sparsity & ~settings.sparsity & ~jnp.eye(len(center), dtype=bool)
     ratios = frame.scales / previous.scales
     metric = prior.hessian_metric(previous.hessian * ratios * ratios[:, None], tuning)
-    model = fit(samples, weights, excluded, metric, relearn, tuning)
+    model = fit(samples, weights, excluded, metric, request.relearn, tuning)
 
     lower, upper = room(center, frame.scales, settings)
     gradient, hessian = model.gradient, model.hessian
-    box = jnp.where(walls < 0, 0, lower), jnp.where(walls > 0, 0, upper)
-    step = box_step(gradient, hessian, radius, *box)
+    step = box_step(gradient, hessian, request.radius, *request.box(settings))
     decrease = -model_change(gradient, hessian, step)
 
     plausible = jnp.maximum(model.fitted, samples.values - 3 * samples.noise)
@@ -263,6 +309,8 @@ def survey(
         doubt @ doubt.T,
         jnp.where(samples.used[1], jnp.linalg.norm(samples.offsets[1]), jnp.inf),
         jnp.bool_(True),
+        previous.exposure,
+        previous.blur,
     )
     parts = outlook.gradient, outlook.hessian, outlook.doubt, step, model.weights.own
     sound = jnp.isfinite(sum(part.sum() for part in parts) + outlook.gain)

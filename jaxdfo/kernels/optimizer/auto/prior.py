@@ -162,6 +162,13 @@ def strength(weights: Weights, excluded: Array) -> Array:
     return weights.bands[jnp.abs(every - every[:, None])] + excluded * weights.outside
 
 
+def variance_change(evidence: Any, inertia: float, pull: Array, tuning: Tuning) -> Array:
+    """MacKay's update of a logarithmic variance, with `inertia` observations of `pull`."""
+    energy, freedom = (jnp.maximum(part, 0) for part in evidence)
+    wanted = jnp.log((energy + inertia * pull) / (freedom + inertia))
+    return tuning.overshoot * jnp.clip(wanted, -tuning.largest_change, tuning.largest_change)
+
+
 def learn(
     weights: Weights,
     terms: Monomials,
@@ -177,11 +184,7 @@ def learn(
     another, and each sees only the surprise that those before it have left.
     """
 
-    def change(evidence: Any, inertia: float, pull: Array) -> Array:
-        """MacKay's update of a logarithmic variance, with `inertia` observations of `pull`."""
-        energy, freedom = (jnp.maximum(part, 0) for part in evidence)
-        wanted = jnp.log((energy + inertia * pull) / (freedom + inertia))
-        return tuning.overshoot * jnp.clip(wanted, -tuning.largest_change, tuning.largest_change)
+    change = functools.partial(variance_change, tuning=tuning)
 
     def factor_change(factor: Array, evidence: Any, prior: tuple[float, float]) -> Array:
         return change(evidence, prior[0], prior[1] * jnp.exp(-factor))

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxdfo.kernels.linalg import norm
 from jaxdfo.kernels.optimizer.auto import archive, probes
-from jaxdfo.kernels.optimizer.auto.memory import AutoMemory, noise_level, travelled
+from jaxdfo.kernels.optimizer.auto.memory import AutoMemory, noise_level, stated_noise, travelled
 from jaxdfo.kernels.optimizer.auto.model import room
 from jaxdfo.kernels.optimizer.auto.probes import Slack
 from jaxdfo.kernels.optimizer.method import RunStatus, Settings, first_status
@@ -15,6 +15,7 @@ from jaxdfo.kernels.optimizer.method import RunStatus, Settings, first_status
 
 class Assessment(NamedTuple):
     quiet: Array  # the steps have nothing more to offer
+    at_floor: Array  # no merit can be much lower, so no check is needed
     slack: Slack  # for a new check
     unfinished: Array  # the last check needs another round
     visits: Array  # checks that have passed here in a row
@@ -54,15 +55,17 @@ def _tolerances(memory: AutoMemory, settings: Settings) -> tuple[Array, Array]:
     curvatures, length = jnp.abs(jnp.diag(outlook.hessian)), travelled(memory, settings)
     depth = archive.typical(length * (jnp.abs(outlook.gradient) + length * curvatures))
     # A start on a steep wall makes the gain so far no measure of what is left.
-    gap = jnp.fmin(memory.first - lowest, tuning.local_gap * depth)
+    gap = jnp.fmin(jnp.abs(memory.first - lowest), tuning.local_gap * depth)
     worthwhile = jnp.minimum(tuning.share_of_gap * gap, tuning.share_of_value * jnp.abs(lowest))
-    vanished = jnp.abs(lowest) <= tuning.vanished * gap
-    worthwhile = jnp.where(vanished, tuning.vanished * gap / 100, worthwhile)
+    # A sum of squares stays accurate down to the square of the rounding error.
+    zero = gap * tuning.vanished ** (2 if memory.surrogate.floor == 0 else 1)
+    vanished = jnp.abs(lowest) <= zero
+    worthwhile = jnp.where(vanished, zero / 100, worthwhile)
     ruled_out = tuning.margin * jnp.where(vanished, 10, 1) * worthwhile
     spacings = settings.epsilon * jnp.abs(outlook.center) / outlook.scales
     # What rounding x does to the value. A curvature far below the largest is only a guess.
     graininess = (curvatures * (curvatures > 1e-6 * curvatures.max())) @ spacings**2 / 8
-    least = tuning.shortest_step**2 * depth
+    least = depth * tuning.shortest_step ** (3 if memory.surrogate.floor == 0 else 2)
     worthwhile = jnp.maximum(worthwhile, jnp.maximum(graininess / 10, least / tuning.margin))
     return worthwhile, jnp.maximum(ruled_out, jnp.maximum(graininess, tuning.margin * least))
 
@@ -99,6 +102,11 @@ def judge(memory: AutoMemory, settings: Settings) -> Assessment:
     known = noise_level(memory._replace(roughness=0 * noise), settings)
     slack = Slack(noise, known, strict, jnp.maximum(strict, allowed))
 
+    surrogate, seen = memory.surrogate, memory.archive
+    attained, hopeless = surrogate.attained(memory.weights, seen, settings, slack.allowed, tuning)
+    arrived &= attained | hopeless | short
+    at_floor = lowest - surrogate.floor <= jnp.fmax(jnp.maximum(strict, 3 * noise), settings.ftol)
+
     # A check counts only if nothing much lower has turned up, and if it was strict enough.
     overlooked = jnp.maximum(2 * tuning.fall * noise, check.slack.max())
     checked = (check.value - lowest <= overlooked) & (check.slack.max() <= 30 * slack.allowed)
@@ -108,7 +116,7 @@ def judge(memory: AutoMemory, settings: Settings) -> Assessment:
         probes.have_failed(check, slack, tuning),
     )
     measured = probes.roughness(check, slack, tuning)
-    rough = current & (measured > 0) & (measured < (memory.first - lowest) / 100)
+    rough = current & (measured > 0) & (measured < jnp.abs(memory.first - lowest) / 100)
     unfinished = current & ~(success | failed | rough)
 
     least_radius = jnp.maximum(shortest, current * check.lengths.min() / 10)
@@ -117,23 +125,26 @@ def judge(memory: AutoMemory, settings: Settings) -> Assessment:
     # A run that has fallen far further since it measured noise was mistaken about that.
     outgrown = (memory.roughness > 0) & (lowest < memory.stall - 1e4 * noise)
     progressed = lowest < memory.stall - 100 * strict
-    again = ((~success | outgrown) & progressed) | (rough & (measured > 3 * memory.roughness))
+    again = ((~(success & attained) | outgrown) & progressed) | (
+        rough & (measured > 3 * memory.roughness)
+    )
     coarse = (settings.epsilon > 1e-10) | (jnp.maximum(memory.roughness, memory.quantum) > 0)
     limited = noise >= slack.allowed / 10
     reasons = {
-        RunStatus.STALLED: ~success,
-        RunStatus.NOISE: limited & (settings.noise >= noise) & (noise > 0),
+        RunStatus.STALLED: ~(success & attained) & ~at_floor,
+        RunStatus.NOISE: limited & (stated_noise(memory, settings) >= noise) & (noise > 0),
         RunStatus.PRECISION: coarse & (limited | (allowed <= strict)),
-        RunStatus.CONVERGED: success,
+        RunStatus.CONVERGED: success | at_floor,
     }
     visits = jnp.where(success & (check.value - lowest <= 3 * slack.allowed), check.visits + 1, 0)
     unsure = limited & is_noisy(memory, settings) & (visits < tuning.noisy_checks)
     return Assessment(
-        arrived | stuck | (unfinished & checked),
+        arrived | stuck | at_floor | (unfinished & checked),
+        at_floor,
         slack,
         unfinished,
         visits,
-        jnp.where(success, checked & ~unsure, current & ~unfinished),
-        jnp.where(again, jnp.int32(RunStatus.RUNNING), first_status(reasons)),
+        at_floor | jnp.where(success, checked & ~unsure, current & ~unfinished),
+        jnp.where(again & ~at_floor, jnp.int32(RunStatus.RUNNING), first_status(reasons)),
         jnp.where(rough, measured, jnp.where(outgrown, 0, memory.roughness)),
     )

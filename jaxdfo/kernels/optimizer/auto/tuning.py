@@ -41,6 +41,16 @@ class Tuning:
     large: int = 40  # n from which a small first archive repays compiling twice
     interaction: float = 0.01  # of the diagonal, to be reported; lower adds false pairs
 
+    # Functions of many outputs.
+    output_horizon: float = 3.0  # radii over which an output is linear at first
+    output_inertia: float = 0.1  # more steadies the kernel's weights, and slows them
+    output_turns: int = 6  # of the search on the model; more follows it further, and costs time
+    few_variables: int = 8  # of an output with its own model; more needs more points for each
+    own_points: int = 32  # for such a model; more follow higher degrees, and cost time
+    misses: int = 6  # poor steps in a row, to measure the Jacobian again; fewer is costly
+    stiffness: float = 100.0  # of the penalty; more keeps nearer the constraints, in shorter steps
+    sternest: float = 1e8  # times that, before they are given up; more tries longer
+
     # The variables' scales.
     imbalance: float = math.log(100)  # of curvatures left alone; less chases changes
     rescaling: float = 0.1  # share of the rest that a model mends; more is jumpy

@@ -61,6 +61,7 @@ class Paper:
     """Interpolate with the Hessian of least `model` norm, "l1" or "frobenius", and step."""
 
     model: str
+    sides: int = 2
 
     def default_radius(self, x0: Array, lower: Array, upper: Array) -> Array:
         return jnp.ones_like(x0)
@@ -83,7 +84,7 @@ class Paper:
         return memory._replace(samples=sample_sets.with_room(memory.samples, evaluations))
 
     def observe(
-        self, memory: PaperMemory, settings: Settings, point: Array, value: Array
+        self, memory: PaperMemory, settings: Settings, point: Array, value: Array, outputs: Array
     ) -> PaperMemory:
         """Steps 4 to 7. Any other point than the trial becomes the iterate if it is lower."""
         # A penalty like 1e300 would overflow the model, so it counts as a failure.

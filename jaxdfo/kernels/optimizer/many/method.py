@@ -1,0 +1,127 @@
+"""The default method for many residuals of many variables: it measures their Jacobian by a sketch.
+
+That is its start, and its remedy when step after step is mispredicted, as happens when a residual
+depends on a variable that its pattern lacks.
+"""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdfo.kernels.linalg import select
+from jaxdfo.kernels.optimizer.auto.archive import Archive, insert
+from jaxdfo.kernels.optimizer.auto.memory import AutoMemory, first_region
+from jaxdfo.kernels.optimizer.auto.method import Auto
+from jaxdfo.kernels.optimizer.many import sketch as sketches
+from jaxdfo.kernels.optimizer.many.sketch import Sketch, SketchStage
+from jaxdfo.kernels.optimizer.many.surrogate import Residuals
+from jaxdfo.kernels.optimizer.method import Pending, RunStatus, Settings
+
+# In radii. A measured Jacobian enters the archive as points this far along the axes.
+_STAND_IN = 1e-2
+
+
+@dataclasses.dataclass(frozen=True)
+class Sketching(Auto):
+    surrogate: Residuals = Residuals(sparse=True)  # noqa: RUF009  it is frozen
+    sides: int = 0
+
+    def start(self, settings: Settings) -> AutoMemory:
+        first = sketches.planned(
+            settings.x0, settings.radius, jnp.bool_(True), settings, jnp.int32(0)
+        )
+        return _with_sketch(super().start(settings), first)
+
+    def observe(
+        self, memory: AutoMemory, settings: Settings, point: Array, value: Array, outputs: Array
+    ) -> AutoMemory:
+        sketch, is_tiny = sketches.record(memory.weights.sketch, point, outputs)
+        memory = super().observe(
+            memory, settings, point, jnp.where(is_tiny, jnp.inf, value), outputs
+        )
+        return _with_sketch(memory, sketch)
+
+    def propose(
+        self, memory: AutoMemory, settings: Settings, pending: Pending
+    ) -> tuple[AutoMemory, Array, Array]:
+        memory = self._advanced(memory, settings, pending)
+        sketch = memory.weights.sketch
+
+        def next_point() -> tuple[AutoMemory, Array, Array]:
+            index = jnp.argmax(sketch.waiting)
+            handed = sketch._replace(waiting=sketch.waiting.at[index].set(False))
+            # With none left to hand out, the core picks a point in place of this NaN.
+            point = jnp.where(sketch.waiting.any(), sketch.points[index], jnp.nan)
+            return _with_sketch(memory, handed), point, jnp.int32(RunStatus.RUNNING)
+
+        def usual() -> tuple[AutoMemory, Array, Array]:
+            return Auto.propose(self, memory, settings, pending)
+
+        return lax.cond(sketch.stage == SketchStage.IDLE, usual, next_point)
+
+    def _advanced(self, memory: AutoMemory, settings: Settings, pending: Pending) -> AutoMemory:
+        """With a sketch begun, given up for the axes, or ended."""
+        known, tuning = memory.weights, self.tuning
+        sketch, tiny = known.sketch, known.sketch.stage == SketchStage.TINY
+        lost = ~sketch.waiting.any() & ~pending.holds(sketch.points)
+        puzzled = (sketch.stage == SketchStage.IDLE) & (memory.region.misses >= tuning.misses)
+        imprecise = tiny & (sketches.is_imprecise(sketch) | (lost & ~sketch.back.all()))
+        center = jnp.where(memory.proposals == 0, settings.x0, memory.archive.best[0])
+        lengths = jnp.where(puzzled, memory.frame.scales, sketch.lengths)
+        lengths = jnp.where(puzzled & (sketch.tried == 0), lengths * memory.region.radius, lengths)
+        anew = sketches.planned(
+            center, lengths, puzzled & (sketch.tried > 0), settings, memory.proposals
+        )
+        sketch = select(puzzled | imprecise, anew, sketch)
+        along_axes = (sketch.stage == SketchStage.AXES) & ~(puzzled | imprecise)
+        sketch = sketch._replace(stage=jnp.where(along_axes & lost, SketchStage.IDLE, sketch.stage))
+        # The poor steps were the model's fault, and not the radius's.
+        region = first_region(center, memory.region.radius / tuning.shrink ** (tuning.misses / 2))
+        memory = _with_sketch(
+            memory._replace(region=select(puzzled, region, memory.region)), sketch
+        )
+        memory = memory._replace(trial=memory.trial._replace(active=memory.trial.active & ~puzzled))
+        widened = _widened_by_axes(
+            memory.weights.pattern, sketch, memory.archive, along_axes & lost
+        )
+        memory = memory._replace(weights=memory.weights._replace(pattern=widened))
+        due = tiny & ~imprecise & sketches.is_due(sketch, known.pattern, tuning)
+        return lax.cond(due, lambda: self._attempted(memory, settings), lambda: memory)
+
+    def _attempted(self, memory: AutoMemory, settings: Settings) -> AutoMemory:
+        known, tuning = memory.weights, self.tuning
+        sketch = known.sketch._replace(tried=known.sketch.back[2:].sum(dtype=jnp.int32))
+        slopes, passed = sketches.recovered(sketch, known.pattern, settings, tuning)
+        base, lowest, reach = (
+            sketch.points[0],
+            memory.archive.best[1],
+            _STAND_IN * memory.region.radius,
+        )
+
+        def stand_in(axis: Array, archive: Archive) -> Archive:
+            outputs = sketch.outputs[0] + reach * slopes[:, axis]
+            # It was never evaluated, so it must not become the best point.
+            value = lowest * (1 + 1e-6) + jnp.abs(known.merit.value(outputs) - lowest)
+            point = base.at[axis].add(reach * sketch.lengths[axis])
+            radii = memory.frame.scales * memory.region.radius
+            return insert(archive, point, value, outputs, radii, 0 * value, tuning)
+
+        archive = lax.fori_loop(0, passed * len(base), stand_in, memory.archive)
+        ended = known._replace(
+            origin=base,
+            pattern=known.pattern | (slopes != 0),
+            sketch=sketch._replace(stage=jnp.int32(SketchStage.IDLE)),
+        )
+        known = select(passed, ended, known._replace(sketch=sketch))
+        return memory._replace(archive=archive, weights=known)
+
+
+def _with_sketch(memory: AutoMemory, sketch: Sketch) -> AutoMemory:
+    return memory._replace(weights=memory.weights._replace(sketch=sketch))
+
+
+def _widened_by_axes(pattern: Array, sketch: Sketch, archive: Archive, ended: Array) -> Array:
+    """An output depends on each variable whose move changed it, or whose run failed."""
+    center = archive.outputs[jnp.argmax((archive.points == sketch.points[0]).all(axis=1))]
+    return pattern | (ended & (sketch.outputs[2:] != center).T)

@@ -1,0 +1,151 @@
+"""A Jacobian from fewer evaluations than variables.
+
+Tiny steps along orthogonal, scrambled directions measure every row at once, and ℓ1 minimisation
+recovers the rows that are sparse. Steps are added until each row predicts the latest one, which it
+was not fitted to. After n steps they determine any Jacobian, so a dense one costs two evaluations
+more than the axes would. A function too imprecise for tiny steps does get the axes.
+"""
+
+import enum
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdfo.kernels.l1.admm import douglas_rachford
+from jaxdfo.kernels.linalg import norm, or_one
+from jaxdfo.kernels.optimizer.auto.tuning import Tuning
+from jaxdfo.kernels.optimizer.method import Settings
+
+# The length of a step, in radii, and the relative error that rounding and curvature then leave.
+_STEP, _ERROR = 1e-6, 1e-5
+_ADMM_STEPS = 100
+# Equations beyond the unknowns of a row, so that a wrong support cannot fit by chance.
+_SPARE = 3
+
+
+class SketchStage(enum.IntEnum):
+    IDLE = 0
+    TINY = 1
+    AXES = 2
+
+
+class Sketch(NamedTuple):
+    """Its points are the base, twice the first step, and then each step."""
+
+    stage: Array
+    points: Array  # (n + 2, n)
+    lengths: Array  # (n,), of one radius
+    waiting: Array  # (n + 2,): yet to be handed out
+    back: Array
+    outputs: Array  # (n + 2, m)
+    tried: Array  # the steps that the last attempt had
+
+
+def directions(n: int, dtype: jnp.dtype) -> Array:
+    """The cosine transform, with its rows and columns shuffled and their signs mixed."""
+    every = jnp.arange(n)
+    draws = jnp.sin((every + 1.0) ** 2 * jnp.array([[12.9898], [78.233], [37.719]])) * 43758.5 % 1
+    rows, columns = (2 * jnp.argsort(draw) + 1 for draw in draws[:2])
+    angles = (jnp.outer(rows, columns) % (8 * n)).astype(dtype) * (jnp.pi / (4 * n))
+    return jnp.cos(angles) * jnp.where(draws[2] < 0.5, -1, 1).astype(dtype) * (2 / n) ** 0.5
+
+
+def planned(
+    center: Array, lengths: Array, tiny: Array, settings: Settings, serial: Array
+) -> Sketch:
+    """Around a point near the centre, where no slope is zero by accident; or along the axes."""
+    n, margin = len(center), 3 * _STEP * lengths
+    base = settings.scattered(center, lengths * (n**0.5 / 100), serial)
+    base = jnp.clip(base, settings.lower + margin, settings.upper - margin)
+    steps = directions(n, center.dtype) * _STEP * lengths
+    near = base + jnp.vstack([0 * base, 2 * steps[0], steps])
+    above, below = settings.upper - center, center - settings.lower
+    moves = jnp.diag(jnp.where((above >= lengths) | (above >= below), lengths, -lengths))
+    along = center + jnp.vstack([0 * base, 0 * base, moves])
+    tiny &= (margin > 1e4 * settings.epsilon * jnp.abs(center) / _ERROR**0.5).all()
+    tiny &= (settings.noise == 0) & (settings.epsilon < _STEP * _ERROR)
+    return Sketch(
+        jnp.where(tiny, SketchStage.TINY, SketchStage.AXES).astype(jnp.int32),
+        settings.representable(jnp.where(tiny, near, along)),
+        lengths,
+        tiny | (jnp.arange(n + 2) >= 2),
+        ~tiny & (jnp.arange(n + 2) < 2),
+        jnp.zeros((n + 2, len(settings.outputs.low)), center.dtype),
+        jnp.int32(0),
+    )
+
+
+def record(sketch: Sketch, point: Array, outputs: Array) -> tuple[Sketch, Array]:
+    """Also whether the point is one of the tiny steps, which no model could tell from the base."""
+    hits = (sketch.points == point).all(axis=1) & ~sketch.back & (sketch.stage != SketchStage.IDLE)
+    sketch = sketch._replace(
+        waiting=sketch.waiting & ~hits,
+        back=sketch.back | hits,
+        outputs=jnp.where(hits[:, None], outputs, sketch.outputs),
+    )
+    return sketch, hits[1:].any() & (sketch.stage == SketchStage.TINY)
+
+
+def is_imprecise(sketch: Sketch) -> Array:
+    """Whether a run failed, or twice the first step did not change the outputs twice as much."""
+    twice, once = sketch.outputs[1] - sketch.outputs[0], sketch.outputs[2] - sketch.outputs[0]
+    linear = norm(twice - 2 * once) < 100 * _ERROR * norm(once)
+    return (sketch.back[:3].all() & ~linear) | ~jnp.isfinite(sketch.outputs).all()
+
+
+def is_due(sketch: Sketch, pattern: Array, tuning: Tuning) -> Array:
+    """Whether there are new steps, and so many that a sparse row would show, or all of them."""
+    count, n = sketch.back[2:].sum(), len(sketch.lengths)
+    widest = pattern.sum(axis=1).max()
+    hopeful = (count > widest + _SPARE) & (widest <= tuning.few_variables) & (2 * count <= n + 20)
+    return sketch.back[:3].all() & ((count == n) | (hopeful & (count > sketch.tried + count // 12)))
+
+
+def recovered(
+    sketch: Sketch, pattern: Array, settings: Settings, tuning: Tuning
+) -> tuple[Array, Array]:
+    """The Jacobian, per radius, and whether every row passed. Entries in `pattern` cost nothing."""
+    n, back = len(sketch.lengths), sketch.back[2:]
+    count, size = back.sum(), min(tuning.few_variables, n)
+    A = directions(n, sketch.lengths.dtype) * back[:, None]
+    B = jnp.where(back, (sketch.outputs[2:] - sketch.outputs[0]).T / _STEP, 0)
+    shortest, norms = B @ A, jnp.linalg.norm(B, axis=1)
+    sizes = jnp.abs(sketch.outputs[0]) + jnp.abs(shortest) @ jnp.abs(
+        sketch.points[0] / sketch.lengths
+    )
+    rounding = 10 * settings.epsilon * sizes / _STEP * jnp.sqrt(count)
+    errors = _ERROR * (norms + jnp.mean(norms) / 10) + rounding
+
+    def by_l1() -> tuple[Array, Array]:
+        penalty = jnp.where(pattern, 0, norms[:, None] / jnp.sqrt(count))
+
+        def admm(_: Array, z: Array) -> Array:
+            return douglas_rachford(
+                lambda z: (z - (z @ A.T) @ A + shortest, None),
+                lambda v: v - jnp.clip(v, -penalty, penalty),
+                z,
+            )[0]
+
+        z = lax.fori_loop(0, _ADMM_STEPS, admm, shortest)
+        ranks = jnp.where(pattern, jnp.inf, jnp.abs(z - (z @ A.T) @ A + shortest))
+        fitted = back & (jnp.cumsum(back) < count)
+        columns = jnp.arange(size) < count - _SPARE
+
+        def on_support(row: tuple[Array, Array]) -> Array:
+            support, b = row
+            block = A[:, support] * columns * fitted[:, None]
+            gram = block.T @ block + jnp.diag(~columns + 1e-13)
+            return (
+                jnp.zeros_like(b)
+                .at[support]
+                .set(jax.scipy.linalg.solve(gram, b @ block, assume_a="pos"))
+            )
+
+        rows = lax.map(on_support, (lax.top_k(ranks, size)[1], B))
+        return rows, (jnp.linalg.norm(rows @ A.T - B, axis=1) <= errors).all()
+
+    rows, passed = lax.cond(count == n, lambda: (shortest, jnp.bool_(True)), by_l1)
+    visible = jnp.abs(rows) > errors[:, None] * jnp.sqrt(n / or_one(count))
+    return jnp.where(visible | pattern | (visible.sum(axis=1) > size)[:, None], rows, 0), passed
