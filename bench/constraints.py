@@ -26,7 +26,30 @@ from bench.profiles import comparison, draw_thirds
 ACCURACY = 1e-6
 NUMBERS = (
     *(6, 7, 10, 11, 12, 14, 15, 18, 19, 22, 23, 26, 27, 29, 31, 32, 34, 39, 40, 42, 43, 46, 47),
-    *(56, 60, 63, 64, 65, 66, 71, 73, 77, 78, 79, 80, 83, 93, 100, 104, 108, 111, 113, 117, 118, 119),
+    *(
+        56,
+        60,
+        63,
+        64,
+        65,
+        66,
+        71,
+        73,
+        77,
+        78,
+        79,
+        80,
+        83,
+        93,
+        100,
+        104,
+        108,
+        111,
+        113,
+        117,
+        118,
+        119,
+    ),
 )
 
 
@@ -57,8 +80,13 @@ def design(number: int) -> tuple[Design, float]:
     equal, above = (len(ravel_pytree(part)[0]) for part in problem.constraint(problem.y0))
     sides = np.array(problem.bounds or np.outer([-np.inf, np.inf], np.ones(len(problem.y0))), float)
     fun, slopes = jax.jit(outputs), jax.jit(jax.jacfwd(outputs))
-    start, high = np.clip(np.array(problem.y0, float), *sides), np.repeat([0, np.inf], [equal, above])
-    posed = Design(f"HS{number}", lambda x: np.array(fun(x)), start, scipy.optimize.Bounds(*sides), high)
+    start, high = (
+        np.clip(np.array(problem.y0, float), *sides),
+        np.repeat([0, np.inf], [equal, above]),
+    )
+    posed = Design(
+        f"HS{number}", lambda x: np.array(fun(x)), start, scipy.optimize.Bounds(*sides), high
+    )
 
     def minimum() -> np.ndarray:
         limits = posed.constraint(posed.fun)
@@ -68,7 +96,9 @@ def design(number: int) -> tuple[Design, float]:
             found = scipy.optimize.minimize(
                 lambda x: posed.fun(x)[0], start, jac=lambda x: np.array(slopes(x))[0], **options
             )
-        return np.array(found.fun if np.all(_violations(posed, posed.fun(found.x)) < 1e-8) else np.inf)
+        return np.array(
+            found.fun if np.all(_violations(posed, posed.fun(found.x)) < 1e-8) else np.inf
+        )
 
     return posed, float(cached(f"minima/HS{number}", minimum))
 
@@ -79,12 +109,18 @@ def _violations(problem: Design, outputs: np.ndarray) -> np.ndarray:
 
 def _scipy(method: str, options: dict[str, Any], problem: Design, fun: Callable) -> None:
     limits = {"bounds": problem.bounds, "constraints": problem.constraint(fun)}
-    scipy.optimize.minimize(lambda x: fun(x)[0], problem.x0, method=method, options=options, **limits)
+    scipy.optimize.minimize(
+        lambda x: fun(x)[0], problem.x0, method=method, options=options, **limits
+    )
 
 
 SOLVERS: dict[str, Callable] = {
     "jaxdfo": lambda p, fun: jaxdfo.minimize(
-        lambda x: fun(x)[0], p.x0, bounds=p.bounds, constraints=p.constraint(fun), max_evals=p.budget
+        lambda x: fun(x)[0],
+        p.x0,
+        bounds=p.bounds,
+        constraints=p.constraint(fun),
+        max_evals=p.budget,
     ),
     "COBYQA": functools.partial(_scipy, "COBYQA", {"maxfev": 10**5, "final_tr_radius": 1e-10}),
     "COBYLA": functools.partial(_scipy, "COBYLA", {"maxiter": 10**5, "tol": 1e-10}),

@@ -180,7 +180,9 @@ def nist(folder: Path | None) -> list[list[Any]]:
             off = np.abs(np.sqrt(np.diag(result.covariance)) / problem.deviations - 1).max()
             if not (result.success and digits >= 4 and off <= 0.01):
                 sums = f"{2 * result.cost:.5g}", f"{problem.squares:.5g}"
-                rows.append([problem.name, number, result.status, *sums, f"{digits:.1f}", f"{off:.1%}"])
+                rows.append(
+                    [problem.name, number, result.status, *sums, f"{digits:.1f}", f"{off:.1%}"]
+                )
     return rows
 
 

@@ -156,6 +156,19 @@ def _minimize(parser: argparse.ArgumentParser) -> None:
     add("--noise", type=float, default=0.0, help="the standard deviation of one value")
     add("--sparsity", type=Path, metavar="FILE", help="a matrix, nonzero where variables interact")
 
+    add = (
+        parser.add_argument_group("several numbers from each run")
+        .add_mutually_exclusive_group()
+        .add_argument
+    )
+    add("--residuals", action="store_true", help="minimise half the sum of their squares")
+    add(
+        "--constraint-bounds",
+        type=_intervals,
+        metavar="LOW:HIGH,...",
+        help="the first is the value, and the others must lie within these, as :250,0:0",
+    )
+
     add = parser.add_argument_group("when to stop").add_argument
     add("--max-evals", type=int, metavar="N", help="the most runs (default: 500 per variable)")
     add("--target", type=float, metavar="VALUE", help="stop at the first value at or below this")

@@ -22,7 +22,6 @@ from jaxdfo.cli.program.reading import ProgramError, Reading
 from jaxdfo.cli.table.reader import read_table
 from jaxdfo.kernels.optimizer.method import RunStatus
 from jaxdfo.optimize.checkpoint import Identified
-from jaxdfo.optimize.result import Result
 from jaxdfo.runtime.display import save_plot
 from jaxdfo.runtime.files import as_path
 
@@ -65,16 +64,26 @@ def run(arguments: argparse.Namespace) -> int:
     options = _options(arguments, variables)
     outputs = ["checkpoint", "history", "plot", "interactions"]
     check_outputs(arguments, outputs, ["sparsity", "template"])
+    constrained = arguments.constraint_bounds is not None
     inputs = Inputs(arguments.program, variables.names, variables.named, arguments.template)
-    reading = Reading(arguments.result, arguments.match)
+    reading = Reading(arguments.result, arguments.match, arguments.residuals or constrained)
     program = Program(inputs, reading, arguments.runs, arguments.timeout)
     low, high = np.array(options["bounds"] or [[None, None]], float).T
-    runs = _ReportedProgram(program, variables, np.fmin(np.fmax(variables.start, low), high))
+    runs = _ReportedProgram(
+        program, variables, np.fmin(np.fmax(variables.start, low), high), constrained
+    )
+    solve: Any = jaxdfo.least_squares if arguments.residuals else jaxdfo.minimize
+    if arguments.residuals:
+        options["jac_sparsity"] = options.pop("sparsity")
+        options["bounds"] = (
+            np.nan_to_num(low, nan=-np.inf, neginf=-np.inf),
+            np.nan_to_num(high, nan=np.inf, posinf=np.inf),
+        )
     table = _LiveTable(arguments.history, variables.names)
     try:
         with _workers(arguments.jobs, program) as executor:
             options |= {"executor": executor, "callback": table.update, "progress": None}
-            result = jaxdfo.minimize(runs, variables.start, **options)
+            result = solve(runs, variables.start, **options)
     except (KeyboardInterrupt, OSError) as trouble:
         with contextlib.suppress(OSError):
             table.write()
@@ -89,26 +98,34 @@ def run(arguments: argparse.Namespace) -> int:
     table.latest = result
     table.write()
     names = variables.names if variables.named else None
-    for path, draw in (
-        (arguments.plot, result.plot),
-        (arguments.interactions, functools.partial(result.plot_interactions, names=names)),
-    ):
-        if path is not None:
-            save_plot(draw, path)
-    return 0 if result.success or result.status == RunStatus.BUDGET else 1
+    if arguments.plot:
+        save_plot(result.plot, arguments.plot)
+    if arguments.interactions:
+        save_plot(functools.partial(result.plot_interactions, names=names), arguments.interactions)
+    infeasible = constrained and not result.history.feasible.any()
+    return 0 if result.success or (result.status == RunStatus.BUDGET and not infeasible) else 1
 
 
 def _options(given: argparse.Namespace, variables: _Variables) -> dict[str, Any]:
     same = "method", "noise", "max_evals", "target", "min_radius", "gtol", "ftol", "checkpoint"
     if given.asynchronous and given.batch_size:
         raise ValueError("--asynchronous has no rounds: leave out --batch-size, and set --jobs")
-    return {name: getattr(given, name) for name in same} | {
-        "bounds": variables.each("--bounds", given.bounds, [None, None]),
-        "radius": variables.each("--radius", given.radius),
-        "sparsity": given.sparsity and read_table(given.sparsity).numbers,
-        "batch_size": given.batch_size or given.jobs,
-        "asynchronous": given.asynchronous and given.jobs > 1,
-    }
+    if given.residuals and given.interactions:
+        raise ValueError("--interactions cannot be combined with --residuals: leave it out")
+    limits = given.constraint_bounds
+    pairs = list(limits.values()) if isinstance(limits, dict) else limits
+    constraints = {"constraint_bounds": list(zip(*pairs, strict=True))} if pairs else {}
+    return (
+        {name: getattr(given, name) for name in same}
+        | constraints
+        | {
+            "bounds": variables.each("--bounds", given.bounds, [None, None]),
+            "radius": variables.each("--radius", given.radius),
+            "sparsity": given.sparsity and read_table(given.sparsity).numbers,
+            "batch_size": given.batch_size or given.jobs,
+            "asynchronous": given.asynchronous and given.jobs > 1,
+        }
+    )
 
 
 @contextlib.contextmanager
@@ -129,14 +146,18 @@ def _workers(jobs: int, program: Program) -> Iterator[ThreadPoolExecutor | None]
 class _ReportedProgram(Identified):
     """The program, with each failure reported and turned into NaN."""
 
-    def __init__(self, program: Program, variables: _Variables, x0: np.ndarray) -> None:
+    def __init__(
+        self, program: Program, variables: _Variables, x0: np.ndarray, paired: bool
+    ) -> None:
+        self._paired = paired
         self._program, self._variables, self._x0, self._failures = program, variables, x0, 0
         self.identity = program.identity + f", on {','.join(variables.names)}" * variables.named
         self.failure_at_start: str | None = None
 
-    def __call__(self, x: np.ndarray) -> float:
+    def __call__(self, x: np.ndarray) -> Any:
         try:
-            return self._program(x.tolist())
+            numbers = self._program(x.tolist())
+            return (numbers[0], numbers[1:]) if self._paired else numbers
         except ProgramError as error:
             if (x == self._x0).all():
                 self.failure_at_start = str(error)
@@ -157,10 +178,10 @@ class _LiveTable:
 
     def __init__(self, path: Path | None, names: list[str]) -> None:
         self._path, self._names, self._written = path, names, -math.inf
-        self.latest: Result | None = None
+        self.latest: Any = None
 
-    def update(self, result: Result) -> None:
-        if math.isfinite(result.fun):
+    def update(self, result: Any) -> None:
+        if math.isfinite(result[1]):
             self.latest = result
         if time.monotonic() - self._written > _SECONDS_BETWEEN_TABLES:
             self.write()
@@ -168,38 +189,46 @@ class _LiveTable:
     def write(self) -> None:
         if self._path is None or self.latest is None:
             return
-        points, values = self.latest.history
-        rows = [[*self._names, "value"], *np.column_stack([points, values])]
+        points, *columns = self.latest.history[:3]
+        header = [*self._names, *[_value_name(self.latest), "violation"][: len(columns)]]
+        rows = [header, *np.column_stack([points, *columns])]
         output.write_csv(as_path("--history", self._path), rows)
         self._written = time.monotonic()
 
 
-def _how_to_go_on(checkpoint: Path | None, latest: Result | None, variables: _Variables) -> str:
-    best = f"The best value was {latest.fun} at {variables.text(latest.x)}. " if latest else ""
+def _how_to_go_on(checkpoint: Path | None, latest: Any, variables: _Variables) -> str:
+    best = f"The best value was {latest[1]} at {variables.text(latest.x)}. " if latest else ""
     if checkpoint is None:
         return f"{best}With --checkpoint, a run can be resumed."
     return f"{best}The same command carries on from {checkpoint}."
 
 
-def _failed(result: Result) -> int:
+def _failed(result: Any) -> int:
     return int(np.count_nonzero(~np.isfinite(result.history.values)))
 
 
-def _print_json(result: Result, variables: _Variables) -> None:
-    fields: dict[str, Any] = dict(zip(result._fields[:6], result, strict=False))
-    fields["names"] = variables.names
-    pairs = np.argwhere(np.triu(result.interactions, 1))
-    output.print_json(
-        fields | {"message": result.message, "failed": _failed(result), "interactions": pairs}
-    )
+def _value_name(result: Any) -> str:
+    return "cost" if hasattr(result, "cost") else "value"
 
 
-def _print_text(result: Result, variables: _Variables) -> None:
+def _print_json(result: Any, variables: _Variables) -> None:
+    fields = result._asdict() | {"message": result.message, "failed": _failed(result)}
+    if "interactions" in fields:
+        fields["interactions"] = np.argwhere(np.triu(result.interactions, 1))
+    shown = {
+        name: field for name, field in fields.items() if name not in ("model", "history", "jac")
+    }
+    output.print_json(shown | {"names": variables.names})
+
+
+def _print_text(result: Any, variables: _Variables) -> None:
     print(result.message.replace("max_evals", "--max-evals"))
     failed = f" ({_failed(result):,} failed)" if _failed(result) else ""
-    rows = [
-        ["value", result.fun],
-        ["x", variables.text(result.x)],
-        ["evaluations", f"{result.nfev:,}{failed}"],
-    ]
-    output.print_table(rows, text_columns=2)
+    rows = [[_value_name(result), result[1]], ["x", variables.text(result.x)]]
+    if hasattr(result, "maxcv"):
+        rows.append(["violation", result.maxcv])
+    if np.isfinite(getattr(result, "covariance", math.nan)).all():
+        rows.append(
+            ["standard errors", variables.text(np.diag(result.covariance) ** 0.5, "{:.3g}")]
+        )
+    output.print_table([*rows, ["evaluations", f"{result.nfev:,}{failed}"]], text_columns=2)

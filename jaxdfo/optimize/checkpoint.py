@@ -244,6 +244,7 @@ def _changed_since_0_1(state: dict[str, np.ndarray], outputs: np.ndarray) -> dic
             "memory.first": np.append(outputs[np.isfinite(outputs)], np.inf)[0],
             "memory.probes.lowest": np.inf,
             "memory.probes.slack": np.full(n, rises[np.isfinite(rises)].max(initial=0) / 40),
+            "memory.probes.shortest": np.zeros(n),
             "memory.probes.strides": np.full(n, 10.0),
         }
     return {f"{_STATE}.{name}": np.asarray(value) for name, value in changed.items()}

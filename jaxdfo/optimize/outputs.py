@@ -148,7 +148,7 @@ class Outputs:
         if self.pattern is not None and len(self.pattern) != sizes[0]:
             raise ValueError(f"jac_sparsity has {len(self.pattern)} rows, for {sizes[0]} residuals")
         for part, size in zip(self.parts, sizes[1:], strict=True):
-            if (given := max(part.low.size, part.high.size)) not in (1, size):
+            if (given := max(part.low.size, part.high.size)) not in (1, size) or size == 0:
                 raise ValueError(f"{part.name} has {given} bounds, for {size} constraints")
         return dataclasses.replace(self, sizes=sizes)
 

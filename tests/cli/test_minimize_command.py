@@ -46,7 +46,7 @@ def command(flags, extra="pass"):
 
 
 def run_once(words, x, timeout=None):
-    return Program(Inputs(words, [], False, []), Reading(), None, timeout)(x)
+    return Program(Inputs(words, [], False, []), Reading(), None, timeout)(x)[0]
 
 
 def wait_until(condition):

@@ -163,3 +163,28 @@ def test_a_signal_that_reaches_the_program_first_stores_no_failure(jobs, monkeyp
     assert main(command(f"--checkpoint run --jobs {jobs}", ended)) == 0
     history = Optimizer.load("run").result().history
     assert [-1, 1] in history.points.tolist() and np.isfinite(history.values).all()
+
+
+@pytest.mark.parametrize("style", ["print('step 1'); print(*r, sep=', ')", "print(*r, sep='\\n')"])
+def test_residuals_are_read_from_a_line_or_a_column(style, capsys):
+    code = "import sys; a, b = map(float, sys.argv[1:]); r = [a + b * t - t * t for t in range(12)]"
+    Path("simulate.py").write_text(f"{code}\n{style}")
+    assert simulate("--x0 a=1,b=1 --bounds b=0: --residuals --json --history runs.csv") == 0
+    result = json.loads(capsys.readouterr().out)
+    line, covariance = np.polyfit(range(12), np.arange(12) ** 2, 1, cov=True)
+    np.testing.assert_allclose(result["x"], line[::-1], rtol=1e-5)
+    np.testing.assert_allclose(result["covariance"], covariance[::-1, ::-1], rtol=1e-3)
+    assert Path("runs.csv").read_text().startswith("a,b,cost\n")
+
+
+def test_constraints_are_read_at_every_match_and_their_violation_is_shown(capsys):
+    code = (
+        "import sys; x, y = map(float, sys.argv[1:]); print(f'f={x + y} r={x * x + y * y} y={y}')"
+    )
+    Path("simulate.py").write_text(code)
+    flags = "--x0 2,0 --match '=(\\S+)' --history runs.csv --plot runs.png --constraint-bounds"
+    assert simulate(f"{flags} :1,-0.6: --json") == 0
+    np.testing.assert_allclose(json.loads(capsys.readouterr().out)["x"], [-0.8, -0.6], atol=1e-6)
+    assert Path("runs.csv").read_text().startswith("x0,x1,value,violation\n2.0,0.0,2.0,3.0\n")
+    assert simulate(f"{flags} :1,2:") == 1
+    assert "violation" in capsys.readouterr().out

@@ -7,6 +7,7 @@ import pytest
 import jaxdfo
 from jaxdfo.kernels.optimizer.method import RunStatus
 from jaxdfo.kernels.optimizer.paper import samples
+from jaxdfo.optimize.run import Run
 from tests.optimize.functions import bowl, valley
 
 Optimizer = partial(jaxdfo.Optimizer, method="frobenius")
@@ -102,3 +103,11 @@ def test_the_sample_set_grows_in_a_few_steps_and_a_checkpoint_follows(tmp_path):
     optimizer.save(tmp_path / "run")
     kept = jaxdfo.Optimizer.load(tmp_path / "run")._run.state.memory.samples
     np.testing.assert_array_equal(np.asarray(kept.points)[np.asarray(kept.used)], points)
+
+
+def test_between_rounds_done_only_reads(monkeypatch):
+    optimizer = Optimizer([0, 0], method="frobenius")
+    points = optimizer.ask()
+    optimizer.tell(points, bowl(points.T))
+    monkeypatch.setattr(Run, "_awaited", pytest.fail)
+    assert not optimizer.done and len(optimizer.ask()) == 1

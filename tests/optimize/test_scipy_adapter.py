@@ -57,15 +57,6 @@ def test_both_styles_of_callback_are_called_after_each_iteration():
     np.testing.assert_array_equal([result.x for result in results], points[:6])
 
 
-@pytest.mark.parametrize(
-    "constraints",
-    [{"type": "ineq", "fun": sum}, [{"type": "eq", "fun": sum}], optimize.LinearConstraint([1, 1])],
-)
-def test_constraints_are_an_error(constraints):
-    with pytest.raises(ValueError, match="constraints"):
-        minimize(constraints=constraints)
-
-
 def test_basinhopping_finds_the_lower_well_without_compiling_again(compilations):
     def wells(x):
         return (x[0] ** 2 - 1) ** 2 + x[0] / 2 + x[1] ** 2

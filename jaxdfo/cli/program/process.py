@@ -36,7 +36,7 @@ class Program:
         self._running: set[subprocess.Popen] = set()
         self._lock, self._stopped = threading.Lock(), threading.Event()
 
-    def __call__(self, x: Sequence[float]) -> Any:
+    def __call__(self, x: Sequence[float]) -> list[float]:
         # Files, not pipes: a child that the program leaves behind would keep a pipe open for ever.
         if self._folders is None:
             with tempfile.TemporaryFile() as output, tempfile.TemporaryFile() as errors:
@@ -58,7 +58,7 @@ class Program:
 
     def _outcome(
         self, command: list[str], folder: Path | None, output: IO[bytes], errors: IO[bytes]
-    ) -> Any:
+    ) -> list[float]:
         code = self._run(command, cwd=folder, stdout=output, stderr=errors)
         require_room(folder)
         try:
@@ -68,7 +68,7 @@ class Program:
                 how = f"exited with status {code}" if code > 0 else f"was killed by signal {-code}"
                 complaint = last_line(tail(errors))
                 raise ProgramError(f"it {how}" + f", saying {complaint!r:.200}" * bool(complaint))
-            return self._reading.value(output, folder)
+            return self._reading.numbers(output, folder)
         except ProgramError:
             signalled = any(code in (-number, 128 + number) for number in _ENDINGS)
             if self._stopped.wait(_GRACE_AFTER_SIGNAL if signalled else _GRACE):

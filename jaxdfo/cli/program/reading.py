@@ -18,7 +18,10 @@ class ProgramError(Exception):
 class Reading:
     """Where a run's numbers are: on the last line or at a match, of its output or of a file."""
 
-    def __init__(self, result: Path | None = None, match: str | None = None) -> None:
+    def __init__(
+        self, result: Path | None = None, match: str | None = None, several: bool = False
+    ) -> None:
+        """If there are `several`, every match counts, and so does text that is numbers alone."""
         if result and (result.is_absolute() or ".." in result.parts):
             raise ValueError(
                 f"--result {result} is outside a run's folder, where another run may have left it: "
@@ -33,25 +36,27 @@ class Reading:
                 f"--match {match!r} has {self._pattern.groups} groups: it needs one, around the "
                 r"number, as in 'yield = (\S+)'"
             )
-        self.result = result
+        self.result, self._several = result, several
         self.identity = (f", reading {result}" if result else "") + (
             f", at {match!r}" if match else ""
         )
 
-    def value(self, output: IO[bytes], folder: Path | None) -> float:
+    def numbers(self, output: IO[bytes], folder: Path | None) -> list[float]:
         text, source = self._text(output, folder)
         if self._pattern:
             if not (found := self._pattern.findall(text)):
                 raise ProgramError(f"nothing in {source} matches {self._pattern.pattern!r}")
-            word, described = found[-1].strip(), f"the match in {source} is"
+            chosen = " ".join(found if self._several else found[-1:]).strip()
+            described = f"the match in {source} is"
         else:
-            word = last_line(text)
+            chosen = text if self._several and _numbers(text) else last_line(text)
             described = f"the last line of {source} is" if self.result else "its last line is"
-        if not _NUMBER.fullmatch(word):
+        if not (numbers := _numbers(chosen)) or (len(numbers) > 1 and not self._several):
             empty = f"{source} is empty" if self.result else "it printed nothing"
-            seen = f"{described} {word!r:.200}" if word or self._pattern else empty
-            raise ProgramError(f"{seen}, where one number alone was expected")
-        return float(word.lower().replace("d", "e"))  # Fortran writes 1.5D+03
+            seen = f"{described} {chosen!r:.200}" if chosen or self._pattern else empty
+            wanted = "numbers alone were" if self._several else "one number alone was"
+            raise ProgramError(f"{seen}, where {wanted} expected")
+        return numbers
 
     def _text(self, output: IO[bytes], folder: Path | None) -> tuple[str, str]:
         if not (self.result and folder):
@@ -60,6 +65,13 @@ class Reading:
             raise ProgramError(f"it wrote no {self.result}")
         with open(folder / self.result, "rb") as file:
             return tail(file), str(self.result)
+
+
+def _numbers(text: str) -> list[float]:
+    """Between spaces or commas; none if there is anything else. Fortran writes 1.5D+03."""
+    words = re.split(r"\s*,\s*|\s+", text.strip())
+    is_numeric = all(map(_NUMBER.fullmatch, words))
+    return [float(word.lower().replace("d", "e")) for word in words] if is_numeric else []
 
 
 def tail(file: IO[bytes]) -> str:

@@ -175,7 +175,7 @@ def first_scales(variation: Array, x0: Array, radius: Array, tuning: Tuning) -> 
     return jnp.maximum(rescaled(radius, radius, correction(variation, tuning)), floor)
 
 
-def drift(hessian: Array, sensitive: Array, tuning: Tuning) -> Array:
+def drift(curvatures: Array, tuning: Tuning) -> Array:
     """The change of scales that one model asks for: small, unless they are wildly wrong."""
-    wanted = correction(jnp.abs(jnp.diag(hessian)) * sensitive, tuning)
+    wanted = correction(curvatures, tuning)
     return tuning.rescaling * (jnp.clip(wanted, -2, 2) + 2 * (wanted - jnp.clip(wanted, -5, 5)))

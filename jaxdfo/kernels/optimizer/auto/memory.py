@@ -201,6 +201,7 @@ def _calibration(memory: AutoMemory, settings: Settings) -> tuple[Frame, Array, 
     misled = guessed.all() & archive.sizes_mislead(bends, radius, plain)
     units = jnp.where(misled, plain * jnp.minimum(2 * jnp.max(radius / plain), 1), radius)
     scales = archive.first_scales(variation * (units / radius) ** 1.5, x0, units, tuning)
+    scales = jnp.minimum(scales, surrogate.widest(x0, jnp.maximum(plain, radius)))
     return Frame(jnp.where(guessed & (variation == 0), plain, scales), unit), variation > 0, known
 
 
@@ -223,8 +224,12 @@ def refitted(memory: AutoMemory, settings: Settings, wanted: Array, stepped: Arr
         # The first fit finds the multipliers, and a second starts from the best point under them.
         memory, rounds = _ranked(memory._replace(weights=known)), rounds + stepped
     else:
-        change = archive.drift(memory.outlook.hessian, sensitive, tuning) * wanted
-        frame = frame._replace(scales=archive.rescaled(frame.scales, settings.radius, change))
+        change = archive.drift(surrogate.curvatures(known, memory.outlook) * sensitive, tuning) * (
+            wanted & ~first
+        )
+        scales = archive.rescaled(frame.scales, settings.radius, change)
+        widest = surrogate.widest(memory.outlook.center, frame.scales)
+        frame = frame._replace(scales=jnp.minimum(scales, widest))
 
     def again(turn: Array, latest: tuple[Outlook, Any, Array]) -> tuple[Outlook, Any, Array]:
         outlook, known, values = latest

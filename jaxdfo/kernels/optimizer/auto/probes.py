@@ -34,6 +34,7 @@ class Probes(NamedTuple):
     slack: Array  # (n,): the gain to rule out along each
     lengths: Array  # (n,), in radii
     longest: Array  # (n,): one radius, or one of the user's radii if that is more
+    shortest: Array  # (n,): to need a shorter probe, an axis must be nothing like the model's
     strides: Array  # (n,): the lengths over those of the round before
     held: Array  # (n,): the axis is a variable on its bound
     expected: Array  # (n,): the rise that the model foresees in the first round
@@ -57,6 +58,7 @@ def no_probes(x0: Array) -> Probes:
         slack=zeros,
         lengths=zeros,
         longest=zeros,
+        shortest=zeros,
         strides=zeros + 10,
         held=jnp.zeros(n, bool),
         expected=zeros,
@@ -107,6 +109,7 @@ def first_round(
         slack=gains,
         lengths=lengths,
         longest=jnp.where(longest < 2, 1, longest),
+        shortest=lengths * ~held / jnp.where(in_range, tuning.surprise, tuning.surprise**2),
         held=held,
         expected=jnp.where(in_range & (expected < tuning.resolved[1] * gains), expected, jnp.nan),
     )

@@ -89,6 +89,7 @@ def judge(memory: AutoMemory, settings: Settings) -> Assessment:
     worthwhile = jnp.maximum(worthwhile, jnp.maximum(tuning.below_noise * noise, rounding))
     short = unhindered & (norm(outlook.step) <= shortest)
     content = (_is_level(memory, settings) | (short & (settings.min_radius > 0))) & outlook.sound
+    short &= decrease <= jnp.maximum(strict, noise)  # or the probes would only find that decrease
     enough = jnp.fmax(worthwhile, settings.ftol / tuning.margin)
     # In a flat valley every step ends on the edge of the region. The probes will tell if it is one.
     # There the model's promises may be mere rounding, while step after step changes nothing.
@@ -104,7 +105,8 @@ def judge(memory: AutoMemory, settings: Settings) -> Assessment:
 
     surrogate, seen = memory.surrogate, memory.archive
     attained, hopeless = surrogate.attained(memory.weights, seen, settings, slack.allowed, tuning)
-    arrived &= attained | hopeless | short
+    # The last step to a feasible point may be too short to change the merit.
+    arrived &= attained | hopeless | (short & (norm(memory.trial.step) <= shortest))
     at_floor = lowest - surrogate.floor <= jnp.fmax(jnp.maximum(strict, 3 * noise), settings.ftol)
 
     # A check counts only if nothing much lower has turned up, and if it was strict enough.
@@ -125,13 +127,14 @@ def judge(memory: AutoMemory, settings: Settings) -> Assessment:
     # A run that has fallen far further since it measured noise was mistaken about that.
     outgrown = (memory.roughness > 0) & (lowest < memory.stall - 1e4 * noise)
     progressed = lowest < memory.stall - 100 * strict
-    again = ((~(success & attained) | outgrown) & progressed) | (
-        rough & (measured > 3 * memory.roughness)
-    )
-    coarse = (settings.epsilon > 1e-10) | (jnp.maximum(memory.roughness, memory.quantum) > 0)
     limited = noise >= slack.allowed / 10
+    # If the model had the axes very wrong, or its promises still fail, they may miss a valley.
+    believed = (arrived | limited | (check.rounds == 1)) & (check.lengths >= check.shortest).all()
+    confirmed = success & attained & believed
+    again = ((~confirmed | outgrown) & progressed) | (rough & (measured > 3 * memory.roughness))
+    coarse = (settings.epsilon > 1e-10) | (jnp.maximum(memory.roughness, memory.quantum) > 0)
     reasons = {
-        RunStatus.STALLED: ~(success & attained) & ~at_floor,
+        RunStatus.STALLED: ~confirmed & ~at_floor,
         RunStatus.NOISE: limited & (stated_noise(memory, settings) >= noise) & (noise > 0),
         RunStatus.PRECISION: coarse & (limited | (allowed <= strict)),
         RunStatus.CONVERGED: success | at_floor,

@@ -42,6 +42,14 @@ class Surrogate:
         axes = first, settings.x0, settings.radius
         return known, archive.axis_variation(*axes, tuning), archive.axis_bends(*axes)
 
+    def curvatures(self, known: Any, outlook: Outlook) -> Array:
+        """Along each variable, as the scales should balance them."""
+        return abs(outlook.hessian.diagonal())
+
+    def widest(self, center: Array, scales: Array) -> Any:
+        """The most that these scales may grow to."""
+        return float("inf")
+
     def repriced(self, known: Any, scales: Array, tuning: Tuning) -> Any:
         """With a merit that suits the latest model."""
         return known

@@ -90,6 +90,7 @@ class Tuning:
     near: float = 1e-6  # to a bound, is on it; further leaves the way to it unprobed
     local: float = 1e-2  # the longest first probe; longer steps over dips
     stride: Pair = (10.0, 1e3)  # between rounds; longer is quicker, and steps over dips
+    surprise: float = 100.0  # in length, past which the axes are not believed; less raises alarms
     smooth_order: Pair = (1.5, 9.0)  # a square's is 2, and a cliff's more
     kink_order: Pair = (0.35, 1.2)  # a cusp's is 0.5, a kink's 1, and that of noise 0
     kinked_rounds: int = 2  # to call it a kink; fewer mistakes noise for one

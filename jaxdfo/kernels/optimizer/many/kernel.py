@@ -70,9 +70,9 @@ def fit_patch(
     misfit = weights[-1] * jnp.sum(points**2, axis=1) ** _DEGREES[-1]
     covariance: Any = sum(weights[k] * kernel for k, kernel in enumerate(kernels))
     noise = misfit + (samples.noise / height) ** 2
-    solved = regression(
-        covariance, noise, samples.used, points, jnp.abs(values).max(axis=1), tuning
-    )
+    # However large the kernel's weights are, the linear part stays freer.
+    sizes = jnp.maximum(jnp.abs(values).max(axis=1), jnp.sqrt(jnp.diag(covariance) + misfit))
+    solved = regression(covariance, noise, samples.used, points, sizes, tuning)
     affine, multipliers = solved.of(values)
 
     residual = solved.residual()

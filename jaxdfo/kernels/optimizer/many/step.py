@@ -115,7 +115,9 @@ def composite_step(
     halvings = 0.5 ** jnp.arange(_HALVINGS, dtype=zero.dtype)[:, None]
 
     def lowest(merit: Merit, steps: Array) -> Array:
+        """The first of them, unless another is lower by more than rounding."""
         values = merit.value(jax.vmap(model.outputs)(steps))
+        values = values.at[0].add(-8 * jnp.finfo(values.dtype).eps * jnp.abs(values[0]))
         return steps[jnp.argmin(jnp.where(jnp.isnan(values), jnp.inf, values))]
 
     def turn(search: tuple) -> tuple:

@@ -66,6 +66,14 @@ class Residuals(Surrogate):
     def merit(self, known: Knowledge, outputs: Array) -> Array:
         return known.merit.value(outputs)
 
+    def curvatures(self, known: Knowledge, outlook: Outlook) -> Array:
+        """Those of Gauss and Newton, which are known far better than the rest."""
+        return jnp.sum((known.jacobian * outlook.scales) ** 2, axis=0)
+
+    def widest(self, center: Array, scales: Array) -> Array:
+        """A parameter with little effect here, such as a fast rate, must not be flung away."""
+        return jnp.maximum(scales, jnp.abs(center) / 2)
+
     def calibrated(
         self, known: Knowledge, archive: Archive, settings: Settings, tuning: Tuning
     ) -> tuple[Knowledge, Array, Array]:
