@@ -44,7 +44,10 @@ def test_a_wrong_output_on_a_page_is_noticed(capsys):
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda p: p.name)
 def test_an_example_runs_and_reports(script, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("sys.argv", [script.name])
+    inputs = {"beam.py": ["beam.in"]}.get(script.name, [])
+    for name in inputs:
+        Path(name).write_text(re.sub(r"\{\{\w+\}\}", "0.01", script.with_name(name).read_text()))
+    monkeypatch.setattr("sys.argv", [script.name, *inputs])
     runpy.run_path(str(script), run_name="__main__")
     assert capsys.readouterr().out.strip()
 

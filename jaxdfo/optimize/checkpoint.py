@@ -230,7 +230,7 @@ def _changed_since_0_1(state: dict[str, np.ndarray], outputs: np.ndarray) -> dic
         "best_outputs": best[None],
         "best_excess": np.where(best < np.inf, 0, best),
     }
-    if "state.memory.probes.rises" in state:
+    if len(state.get("state.memory.weights.classes", ())) == 81:
         memory = {name.removeprefix("state.memory."): array for name, array in state.items()}
         rises, n = np.abs(memory["probes.rises"]), len(memory["probes.anchor"])
         changed |= {

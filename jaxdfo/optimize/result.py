@@ -157,7 +157,7 @@ class ConstrainedResult(_Interacting, _Constrained):
     __slots__ = ()
 
 
-class _Fitted(NamedTuple):
+class _LeastSquaresFields(NamedTuple):
     x: Any
     cost: Any
     nfev: Any
@@ -170,7 +170,7 @@ class _Fitted(NamedTuple):
     history: Any
 
 
-class LeastSquaresResult(_Reporting, _Fitted):
+class LeastSquaresResult(_Reporting, _LeastSquaresFields):
     """The outcome of `least_squares`. The other fields are those of `Result`.
 
     Attributes:

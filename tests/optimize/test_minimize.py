@@ -14,6 +14,7 @@ from scipy.optimize import Bounds
 
 import jaxdfo
 from jaxdfo.kernels.optimizer.method import RunStatus
+from jaxdfo.optimize.outputs import Outputs
 from jaxdfo.optimize.problem import Limits, Problem
 from jaxdfo.optimize.result import MESSAGES
 from tests.optimize.functions import Recorded, bowl, valley
@@ -146,7 +147,7 @@ def test_a_pattern_comes_from_a_matrix_a_model_or_a_result():
     estimate = jaxdfo.Estimate._make([model, *[None] * (len(jaxdfo.Estimate._fields) - 1)])
     result = jaxdfo.Result(*[None] * 8, interactions=expected)
     for given in (upper.tolist(), sparse.csr_array(upper), model, estimate, result):
-        problem = Problem.of(np.zeros(3), "auto", None, None, 0, given, Limits(None))
+        problem = Problem.of(np.zeros(3), "auto", None, None, 0, given, Limits(None), Outputs())
         np.testing.assert_array_equal(problem.sparsity, expected)
 
 

@@ -53,7 +53,7 @@ class Merit(NamedTuple):
         return (self.linear + self.forces(outputs)) @ jacobian, (jacobian.T * stiffness) @ jacobian
 
 
-class Box(NamedTuple):
+class StepBox(NamedTuple):
     """Where a step may end: within the radius, and between these offsets."""
 
     radius: Array
@@ -62,7 +62,7 @@ class Box(NamedTuple):
 
 
 def _linearised_step(
-    merit: Merit, outputs: Array, jacobian: Array, bend: Array, start: Array, box: Box
+    merit: Merit, outputs: Array, jacobian: Array, bend: Array, start: Array, box: StepBox
 ) -> Array:
     """The least merit for outputs that are linear about `start`, plus a quadratic from there.
 
@@ -104,7 +104,7 @@ def _linearised_step(
 
 
 def composite_step(
-    model: OutputModel, merit: Merit, box: Box, turns: int, adapt: Array | bool
+    model: OutputModel, merit: Merit, box: StepBox, turns: int, adapt: Array | bool
 ) -> tuple[Array, Merit, Array]:
     """A step, the merit that it lowers, and whether it meets the model's constraints.
 

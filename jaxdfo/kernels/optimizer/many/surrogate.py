@@ -15,7 +15,7 @@ from jaxdfo.kernels.optimizer.auto.surrogate import Surrogate
 from jaxdfo.kernels.optimizer.auto.tuning import Tuning
 from jaxdfo.kernels.optimizer.many.kernel import first_levels, learn_levels
 from jaxdfo.kernels.optimizer.many.model import OutputModel, fit_own, fit_shared
-from jaxdfo.kernels.optimizer.many.step import Box, Merit, composite_step
+from jaxdfo.kernels.optimizer.many.step import Merit, StepBox, composite_step
 from jaxdfo.kernels.optimizer.method import Report, Settings
 
 
@@ -96,7 +96,7 @@ class Residuals(Surrogate):
         archive, scales, tuning = request.archive, request.frame.scales, request.tuning
         center, lowest = archive.best
         model, levels, doubt, nearest = self._fitted(known, request, settings)
-        zero, box = jnp.zeros_like(center), Box(request.radius, *request.box(settings))
+        zero, box = jnp.zeros_like(center), StepBox(request.radius, *request.box(settings))
         jacobian = model.jacobian(zero)
         adapt = self.constrained & request.stepped
         step, merit, feasible = composite_step(model, known.merit, box, tuning.output_turns, adapt)
