@@ -12,11 +12,11 @@ import jax.numpy as jnp
 from jax import Array
 
 # (scale, offset) of the squares, the products, the linear terms and the constant.
-_TERMS = {
+TERMS = {
     "psi": ((1.5 * math.sqrt(5), 0.5 * math.sqrt(5)), (3.0, 0.0), (math.sqrt(3), 0.0), (1.0, 0.0)),
     "canonical": ((0.5, 0.0), (1.0, 0.0), (1.0, 0.0), (1.0, 0.0)),
 }
-BASES = tuple(_TERMS)
+BASES = tuple(TERMS)
 
 Count = TypeVar("Count", int, Array)
 
@@ -39,7 +39,7 @@ def coefficient_count(n: Count) -> Count:
 def tables(n: int, basis: str) -> tuple[list, ...]:
     """The fields of `BasisTable`, as lists."""
     pairs = [(i, j) for i in range(n) for j in range(i, n)] + [(i, n) for i in range(n + 1)]
-    square, product, linear, constant = _TERMS[basis]
+    square, product, linear, constant = TERMS[basis]
     terms = [
         constant if i == n else linear if j == n else square if i == j else product
         for i, j in pairs

@@ -1,7 +1,9 @@
 """A gradient and a Hessian from function values: sample, fit, test, and add points."""
 
+import contextlib
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -9,12 +11,16 @@ import numpy as np
 
 from jaxdfo.kernels.fitting.sparse import fit_cube
 from jaxdfo.kernels.fitting.terms import Terms
+from jaxdfo.models import large
+from jaxdfo.models.axes import Design, choose_design
 from jaxdfo.models.judging import EstimateStatus, Judge, Judgement, rms
 from jaxdfo.models.quadratic import Quadratic
-from jaxdfo.models.radius import choose_radius
-from jaxdfo.models.sampling import Sampler, Schedule, padded_rows, working_bytes
+from jaxdfo.models.sampling import Sampler
+from jaxdfo.models.schedule import Schedule, is_matrix_free, padded_rows, working_bytes
 from jaxdfo.runtime import checks, machine
+from jaxdfo.runtime.bounds import read_bounds
 from jaxdfo.runtime.compiling import compiled
+from jaxdfo.runtime.display import progress_bar
 from jaxdfo.runtime.layout import Layout
 from jaxdfo.runtime.objective import Objective
 from jaxdfo.runtime.precision import Precision, float64, is_traced
@@ -35,7 +41,7 @@ _MESSAGES = {
     ),
     EstimateStatus.TOO_NOISY: (
         "The model failed its test: noise or rounding hides the derivatives. "
-        "Use a larger `radius`, and state the `noise`."
+        "Use a larger `radius`, and state the `noise`, or subtract a large constant or slope."
     ),
     EstimateStatus.NOT_FINITE: (
         "The function is NaN or infinite at x0, or at most points near it: "
@@ -98,6 +104,8 @@ def estimate(
     args: Any = (),
     executor: Any = None,
     on_error: str = "raise",
+    bounds: Any = None,
+    progress: bool | None = None,
 ) -> Estimate:
     """The gradient and the Hessian of a black box at x0, from few values if the Hessian is sparse.
 
@@ -107,8 +115,8 @@ def estimate(
     Args:
         fun: `fun(x, *args)` returns a number. Points where that is not finite are left out.
         x0: An array or a pytree. The model's variables are its flattened entries.
-        radius: Half the side of the box: a number, or one per variable. By default a few probes
-            choose it, starting from a small share of max(|x0|, 1).
+        radius: Half the side of the box: a number, or one per variable. By default each variable
+            gets its own, from the curvature and the noise along it.
         degree: With 1 it finds a sparse gradient, and the model is linear.
         samples: Fit exactly this many points, and test once.
         noise: The standard deviation of one value.
@@ -118,6 +126,8 @@ def estimate(
         max_evals: The most calls of `fun`.
         executor: Such as a `concurrent.futures` executor, to evaluate each batch in parallel.
         on_error: "skip" treats an exception from `fun` like a value of NaN.
+        bounds: As for `minimize`. No evaluation leaves them, and x0 may lie on one.
+        progress: Show a bar. By default a long run does so on a terminal.
 
     >>> result = estimate(lambda x: x @ x + 5 * x[3] * x[11], np.ones(20))
     >>> result.success, result.nfev < 231 / 2
@@ -125,6 +135,38 @@ def estimate(
     >>> [(i, j, round(entry, 3)) for i, j, entry in result.model.interactions()]
     [(3, 11, 5.0)]
     """
+    request = Request(radius, degree, samples, noise, seed, tol, max_evals)
+    with estimating(fun, x0, request, args, executor, on_error, bounds, progress) as (_, found):
+        model, error, *arrays = Precision.of(*jax.tree.leaves(x0)).restore(
+            (found.model, found.error, found.radius, found.points, found.values)
+        )
+        return Estimate(model, found.nfev, error, found.status, *arrays)
+
+
+class Request(NamedTuple):
+    """The arguments of `estimate` that decide its points."""
+
+    radius: Any
+    degree: int
+    samples: int | None
+    noise: float
+    seed: int
+    tol: float
+    max_evals: int | None
+
+
+@contextlib.contextmanager
+def estimating(
+    fun: Callable,
+    x0: Any,
+    request: Request,
+    args: Any,
+    executor: Any,
+    on_error: str,
+    bounds: Any,
+    progress: bool | None,
+) -> Iterator[tuple[Sampler, Estimate]]:
+    """An estimate in float64, and its sampler, for a caller who wants more values."""
     if is_traced(x0):
         raise TypeError("x0 is a JAX tracer: inside jit or vmap, use value_and_grad or fit")
     layout = Layout.of(x0)
@@ -132,36 +174,43 @@ def estimate(
     gate = Objective(fun, layout, args, executor=executor, on_error=on_error)
     if not np.isfinite(start).all():
         raise ValueError("x0 holds NaN or infinity: give a finite point")
-    noise, tol = checks.positive("noise", noise, or_zero=True), checks.positive("tol", tol)
-    seed = checks.integer("seed", seed)
-    terms, budget = _plan(layout.size, checks.integer("degree", degree, 1, 2), samples, max_evals)
-    if radius is not None:
-        radius = _check_radius(radius, layout, start)
+    request = request._replace(
+        radius=None if request.radius is None else _check_radius(request.radius, layout, start),
+        degree=checks.integer("degree", request.degree, 1, 2),
+        noise=checks.positive("noise", request.noise, or_zero=True),
+        seed=checks.integer("seed", request.seed),
+        tol=checks.positive("tol", request.tol),
+    )
+    terms, budget = _plan(layout.size, request.degree, request.samples, request.max_evals)
+    limits = _check_bounds(bounds, layout, start)
+    with progress_bar(progress, desc="estimate", unit=" values") as bar:
+        sampler = Sampler(gate, start, limits, budget, request.seed, bar)
+        yield sampler, _estimate(sampler, Schedule(terms), request)
 
-    sampler = Sampler(gate, start, budget, seed)
+
+def _estimate(sampler: Sampler, schedule: Schedule, request: Request) -> Estimate:
+    terms, radius = schedule.terms, request.radius
     judgement = Judgement(EstimateStatus.NOT_FINITE, np.full(terms.size, np.nan), math.nan)
     if math.isfinite(sampler.center_value):
-        schedule = Schedule(terms)
-        reserve = (samples or schedule.first) + schedule.tests
         if radius is None:
-            probe = choose_radius(sampler, degree, noise, reserve)
+            rows = request.samples or min(schedule.first, sampler.log.remaining - schedule.tests)
+            design = choose_design(sampler, terms, request.noise, rows, schedule.tests)
         else:
-            probe = sampler.probe(degree, radius)
-        radius, judge = probe.radius, Judge(sampler, terms, probe, noise, tol)
-        judgement = _rounds(sampler, judge, schedule, radius, samples, noise) or judgement
-    radius = np.full(terms.n, np.nan) if radius is None else radius
-    with float64(on_host=True):
-        derivatives = _derivatives(terms, judgement.coefficients, np.zeros(terms.n), radius)
-    model, error, *arrays = Precision.of(*jax.tree.leaves(x0)).restore(
-        (
-            Quadratic(start, *derivatives),
-            judgement.error,
-            radius,
-            sampler.log.points,
-            sampler.log.outputs[:, 0],
-        )
-    )
-    return Estimate(model, gate.count, error, int(judgement.status), *arrays)
+            design = Design.plain(sampler.probe(terms.degree, radius))
+        radius = design.probe.radius
+        judgement = _rounds(sampler, design, schedule, request) or judgement
+        if design.hidden and judgement.status <= EstimateStatus.FLAT:
+            judgement = Judgement(EstimateStatus.TOO_NOISY, judgement.coefficients, math.inf)
+    middle, half = sampler.box(np.full(terms.n, np.nan) if radius is None else radius)
+    at = (sampler.x0 - middle) / half if radius is not None else np.zeros(terms.n)
+    if is_matrix_free(0, terms):
+        derivatives = large.derivatives(terms, judgement.coefficients, at, half)
+    else:
+        with float64(on_host=True):
+            derivatives = _derivatives(terms, judgement.coefficients, at, half)
+    model, log = Quadratic(sampler.x0, *map(np.asarray, derivatives)), sampler.log
+    verdict = judgement.error, int(judgement.status)
+    return Estimate(model, log.count, *verdict, half, log.points, log.outputs[:, 0])
 
 
 def _plan(n: int, degree: int, samples: int | None, max_evals: int | None) -> tuple[Terms, int]:
@@ -196,21 +245,34 @@ def _check_radius(radius: Any, layout: Layout, start: np.ndarray) -> np.ndarray:
     return radius
 
 
+def _check_bounds(bounds: Any, layout: Layout, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    lower, upper = read_bounds(bounds, layout)
+    for wrong, problem in (
+        ((start < lower) | (start > upper), "x0 lies outside them: move it inside"),
+        (
+            upper - lower <= 64 * layout.epsilon * np.abs(start),
+            "it cannot move: leave it out of x0",
+        ),
+    ):
+        for index in np.flatnonzero(wrong):
+            raise ValueError(
+                f"bounds for variable {layout.name(index)} are ({lower[index]}, {upper[index]}), "
+                f"and {problem}"
+            )
+    return lower, upper
+
+
 def _rounds(
-    sampler: Sampler,
-    judge: Judge,
-    schedule: Schedule,
-    radius: np.ndarray,
-    samples: int | None,
-    noise: float,
+    sampler: Sampler, design: Design, schedule: Schedule, request: Request
 ) -> Judgement | None:
     """The last judgement, or None if too few values were finite for any."""
-    terms, tests, rows = schedule.terms, schedule.tests, samples or schedule.first
-    points, values, judgement = np.empty((0, terms.n)), np.empty(0), None
+    terms, tests, samples, noise = schedule.terms, schedule.tests, request.samples, request.noise
+    judge = Judge(sampler, terms, design, noise, request.tol)
+    points, values, rows, judgement = design.points, design.values, samples or schedule.first, None
     while True:
         known = len(values)
         rows = samples or schedule.trimmed(rows, sampler.log.count - known)
-        more = sampler.draw(max(rows + tests - known, tests), radius)
+        more = sampler.draw(max(rows + tests - known, tests), design.probe.radius)
         points, values = np.concatenate([points, more[0]]), np.concatenate([values, more[1]])
         rows = len(values) - tests
         if len(values) < known + tests or rows < terms.free:
@@ -218,12 +280,11 @@ def _rounds(
         determined = rows >= terms.size
         # Few spare rows measure the noise poorly, so there the probes help.
         floor = max(noise, sampler.rounding(values), judge.remainder / 2 * determined)
-        with float64(on_host=True):
-            matrix = np.asarray(_matrix(terms, points[rows:]))
-            candidates = _fit(terms, points[:rows], values[:rows], floor)
-        plain, pruned = (rms(matrix @ each - values[rows:]) for each in candidates)
+        predict = _predictor(terms, points[rows:])
+        candidates = _fit(terms, points[:rows], values[:rows], floor)
+        plain, pruned = (rms(predict(each) - values[rows:]) for each in candidates)
         chosen = candidates[1 if pruned <= _PRUNED_MARGIN * plain + floor else 0]
-        judgement = judge.test(chosen, matrix, values[rows:], determined)
+        judgement = judge.test(chosen, predict, values[rows:], determined)
         rows = schedule.after(rows)
         if judgement.status != EstimateStatus.OUT_OF_POINTS or samples:
             return judgement
@@ -231,10 +292,20 @@ def _rounds(
             return judgement
 
 
+def _predictor(terms: Terms, points: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    if is_matrix_free(0, terms):
+        return functools.partial(large.predict, terms, points)
+    with float64(on_host=True):
+        return np.asarray(_matrix(terms, points)).dot
+
+
 def _fit(terms: Terms, points: np.ndarray, values: np.ndarray, noise: float) -> list[np.ndarray]:
+    if is_matrix_free(len(values), terms):
+        return large.candidates(terms, points, values, noise)
     rows, size = len(values), padded_rows(len(values), terms)
     padded = np.pad(points, [(0, size - rows), (0, 0)]), np.pad(values, (0, size - rows))
     used = np.arange(size) < rows
     fit = _fit_cube[size * terms.size <= _LIGHT_ENTRIES]
-    found = fit(terms, rows >= terms.size, *padded, used, np.float64(noise))
+    with float64(on_host=True):
+        found = fit(terms, rows >= terms.size, *padded, used, np.float64(noise))
     return [np.asarray(coefficients) for coefficients in found]

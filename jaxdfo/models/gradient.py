@@ -10,7 +10,8 @@ from jax import Array, lax
 
 from jaxdfo.kernels.fitting.sparse import fit_cube
 from jaxdfo.kernels.fitting.terms import Terms
-from jaxdfo.models.sampling import hidden_epsilon, working_bytes
+from jaxdfo.models.sampling import hidden_epsilon
+from jaxdfo.models.schedule import working_bytes
 from jaxdfo.runtime import checks, devices
 from jaxdfo.runtime.batch import solve_in_turn
 from jaxdfo.runtime.compiling import compiled

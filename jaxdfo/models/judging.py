@@ -6,12 +6,14 @@ noise. Probes along lines measure these two without any model, and so tell the c
 
 import enum
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxdfo.kernels.fitting.terms import Terms
-from jaxdfo.models.radius import natural_size
+from jaxdfo.models.axes import Design
+from jaxdfo.models.radius import natural_size, rounding_hides
 from jaxdfo.models.sampling import Probe, Sampler
 
 # How far a right model may miss, in multiples of noise, rounding and a probe's remainder.
@@ -50,10 +52,11 @@ def rms(values: np.ndarray | list[float]) -> float:
 
 class Judge:
     def __init__(
-        self, sampler: Sampler, terms: Terms, first: Probe, noise: float, tol: float
+        self, sampler: Sampler, terms: Terms, design: Design, noise: float, tol: float
     ) -> None:
         self._sampler, self._terms, self._noise, self._tol = sampler, terms, noise, tol
-        self._radius, self._probes = first.radius, [first]
+        self._radius, self._probes = design.probe.radius, [design.probe]
+        self._yardstick = design.yardstick
         self._close_look: Probe | None = None
 
     @property
@@ -66,12 +69,12 @@ class Judge:
         return max(beyond, total / 2) if len(self._probes) == _MOST_PROBES else beyond
 
     def test(
-        self, coefficients: np.ndarray, matrix: np.ndarray, values: np.ndarray, determined: bool
+        self, coefficients: np.ndarray, predict: Callable, values: np.ndarray, determined: bool
     ) -> Judgement:
-        """`matrix` holds the terms at the fresh points. OUT_OF_POINTS asks for more."""
-        miss = rms(matrix @ coefficients - values)
+        """`predict` takes coefficients to the fresh points. OUT_OF_POINTS asks for more."""
+        miss = rms(predict(coefficients) - values)
         # ψ is orthonormal, so this is the size of the leading terms over the whole cube.
-        size = math.hypot(*coefficients[: self._terms.leading])
+        size = min(math.hypot(*coefficients[: self._terms.leading]), self._yardstick)
         error = miss / size if size else math.inf
         close = miss <= _NOISE_MARGIN * self._noise + _WORST_REMAINDER * size
         close &= error <= _WORST_ERROR
@@ -83,7 +86,7 @@ class Judge:
             return Judgement(EstimateStatus.OUT_OF_POINTS, coefficients, error)
         if close and size > _FLAT * miss:
             return Judgement(EstimateStatus.PASSED, coefficients, error)
-        if flat := self._test_flat(coefficients, matrix, values):
+        if flat := self._test_flat(coefficients, predict, values):
             return flat
         status = EstimateStatus.PASSED if close else self._blame(miss, values)
         return Judgement(status, coefficients, error)
@@ -105,15 +108,17 @@ class Judge:
         return miss <= known + _REMAINDER_MARGIN * self.remainder
 
     def _test_flat(
-        self, coefficients: np.ndarray, matrix: np.ndarray, values: np.ndarray
+        self, coefficients: np.ndarray, predict: Callable, values: np.ndarray
     ) -> Judgement | None:
         """Are the leading terms zero, as far as the function's other terms give them a scale?"""
         leading = self._terms.leading
         flat = np.where(np.arange(len(coefficients)) < leading, 0.0, coefficients)
         share = float(np.max(self._radius / natural_size(self._sampler.x0)))
+        if rounding_hides(self._sampler.rounding(values), share, self._terms.degree):
+            return None
         if np.all(values == flat[-1]) and not flat[:-1].any():
             return Judgement(EstimateStatus.FLAT, flat, 0.0) if share >= _WIDE else None
-        miss = max(rms(matrix @ flat - values), self._sampler.rounding(values) / 2)
+        miss = max(rms(predict(flat) - values), self._sampler.rounding(values) / 2)
         # What the leading terms would be, if they rivalled the linear ones a distance 1 away.
         expected = math.hypot(*flat[leading:-1]) * min(share, 1)
         if miss >= _WORST_REMAINDER * expected and self._is_smooth(values, flat=True):

@@ -1,6 +1,10 @@
-"""The default radius: wide enough to rise above the noise, narrow enough to hide the remainder."""
+"""The default radius: wide enough to rise above the noise, narrow enough to hide the remainder.
+
+This search moves all variables together. `axes` sets them apart.
+"""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +19,7 @@ _BALANCED, _HIDDEN, _PLAIN = 3.0, 10.0, 300.0
 _REMAINDER_WEIGHT = 3.0
 # A signal that still hides below this share of what the lower terms suggest is taken to be zero.
 _NEGLIGIBLE = 1e-8
-_SHRINK, _MOST_STEPS = 6.0, 10
+_SHRINK, _CLOSE, _MOST_STEPS = 6.0, 1e3, 10
 # A radius is not worth trying unless it is this many times the last.
 _WORTH_A_PROBE = 1.5
 # One step of widening multiplies the signal by this much: once it is resolved, and until then.
@@ -24,22 +28,22 @@ _CAUTIOUS_GROWTH, _BOLD_GROWTH = 9.0, 100.0
 _WIDEST, _WIDEST_WITH_NOISE = 0.1, 0.5
 
 
+# Derivatives above this, with each variable measured in its size, are not taken for zero.
+_NOTICEABLE = 1e-3
+
+
 def natural_size(x0: np.ndarray) -> np.ndarray:
     return np.maximum(np.abs(x0), 1.0)
 
 
-def choose_radius(sampler: Sampler, degree: int, noise: float, reserve: int) -> Probe:
-    """A probe at the chosen radius. The search leaves `reserve` evaluations unspent."""
-    search = _RadiusSearch(sampler, degree, noise, reserve)
-    first = probe = search.start()
-    if search.too_wide(probe):
-        probe = search.shrink(search.try_other_units(probe))
-    if math.isnan(probe.signal):
-        return first  # x0 is on the edge of the domain, and no radius is small enough
-    return search.grow(probe)
+def rounding_hides(rounding: Any, share: Any, degree: int, typical: float = 0.0) -> Any:
+    """Whether a derivative that matters could be lost in it, over this share of x's size."""
+    return rounding > _NOTICEABLE * max(typical, 1) * share**degree
 
 
-class _RadiusSearch:
+class RadiusSearch:
+    """It leaves `reserve` evaluations unspent. Its `noise` grows if it finds more."""
+
     def __init__(self, sampler: Sampler, degree: int, noise: float, reserve: int) -> None:
         self.sampler, self.degree, self.noise, self.reserve = sampler, degree, noise, reserve
         self.size = natural_size(sampler.x0)
@@ -50,18 +54,37 @@ class _RadiusSearch:
         probe = self._probe(self._first_share() * self.size)
         if self.sampler.epsilon > epsilon and self._may_go_on():  # the values were float32
             probe = self._probe(self._first_share() * self.size)
-        return probe
+        return self.try_other_units(probe) if self.too_wide(probe) else probe
+
+    def settle(self, first: Probe) -> Probe:
+        probe = self.shrink(first)
+        # If it is NaN, x0 is on the edge of the domain, and no radius is small enough.
+        return first if math.isnan(probe.signal) else self.grow(probe)
+
+    def fades(self, probe: Probe) -> bool:
+        """Whether its remainder is gone much nearer to x0, unlike noise or a staircase."""
+        if math.isnan(probe.signal) or not self._may_go_on():
+            return math.isnan(probe.signal)
+        near = self._probe(probe.radius / _CLOSE)
+        changes = near.lower + near.signal > 0
+        return changes and near.remainder < self._floor(near) + probe.remainder / _CLOSE
+
+    def is_flat(self, probe: Probe) -> bool:
+        share, floor = np.max(probe.radius / self.size), self._floor(probe)
+        flat = probe.signal <= _HIDDEN * floor < _NEGLIGIBLE * probe.lower * share
+        return flat and not rounding_hides(probe.rounding, share, self.degree)
+
+    def is_widest(self, probe: Probe) -> bool:
+        return np.max(probe.radius / self.size) >= self.widest / 2
 
     def too_wide(self, probe: Probe) -> bool:
         plain = probe.remainder > _PLAIN * self._floor(probe)
         return math.isnan(probe.signal) or (plain and not self._is_good(probe))
 
     def too_narrow(self, probe: Probe) -> bool:
-        share, floor = np.max(probe.radius / self.size), self._floor(probe)
-        flat = probe.signal <= _HIDDEN * floor < _NEGLIGIBLE * probe.lower * share
         margin = _BALANCED if self._error(probe) < _RESOLVED else _PLAIN
         noisy = probe.remainder <= margin * self.noise + _PLAIN * probe.rounding
-        return share < self.widest / 2 and noisy and not (flat or self._is_good(probe))
+        return noisy and not (self.is_widest(probe) or self.is_flat(probe) or self._is_good(probe))
 
     def try_other_units(self, probe: Probe) -> Probe:
         """A small variable may be in small units, and a large one may only have a large offset."""
@@ -138,7 +161,7 @@ class _RadiusSearch:
         return self.sampler.probe(self.degree, np.maximum(radius, 32 * self.sampler.resolution))
 
     def _may_go_on(self) -> bool:
-        return self.sampler.log.remaining > self.reserve + self.degree
+        return self.sampler.log.remaining > self.reserve + self.degree + 1
 
     def _floor(self, probe: Probe) -> float:
         return self.noise + probe.rounding

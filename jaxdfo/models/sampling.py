@@ -1,13 +1,11 @@
-"""The evaluations of one `estimate`: how many, random points of a box, and probes along lines."""
+"""The evaluations of one `estimate`: random points of a box, and probes along lines and axes."""
 
 import math
 from decimal import Decimal
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxdfo.kernels.fitting.terms import Terms
-from jaxdfo.recovery.sample_law import rows_needed
 from jaxdfo.runtime.objective import Log, Objective
 
 _SINGLE = float(np.finfo(np.float32).eps)
@@ -29,7 +27,7 @@ def hidden_epsilon(values: np.ndarray) -> float:
         return _SINGLE * (len(values) > 1 and np.array_equal(values.astype(np.float32), values))
 
 
-def _last_digit(values: np.ndarray) -> float:
+def last_digit(values: np.ndarray) -> float:
     """Half a unit in the last place that the values use.
 
     That is coarser than their dtype's if they were printed with few digits, or if they are
@@ -54,13 +52,34 @@ class Probe(NamedTuple):
     remainder: float  # what no such model follows, scaled so that noise keeps its size
 
 
-class Sampler:
-    """Evaluates the function around x0, within a budget, and keeps every value."""
+class AxisProbes(NamedTuple):
+    """The parabola along each variable's axis, from two values and x0's. Failures give NaN."""
 
-    def __init__(self, gate: Objective, x0: np.ndarray, budget: int, seed: int) -> None:
-        self._gate, self.x0, self.log = gate, x0, Log(gate.function.layout, budget)
-        self._random = np.random.default_rng(seed)
-        self.center_value = gate.map(x0[None], self.log).item()
+    radius: np.ndarray
+    slope: np.ndarray  # its linear term, a radius from x0
+    rise: np.ndarray  # its quadratic term there
+    rounding: np.ndarray  # of that term
+    places: np.ndarray  # (n, 2): where the variable was
+    values: np.ndarray  # (n, 2)
+
+
+class Sampler:
+    """Evaluates the function around x0, within its bounds and a budget, and keeps every value."""
+
+    def __init__(
+        self, gate: Objective, x0: np.ndarray, bounds: tuple, budget: int, seed: int, bar: Any
+    ) -> None:
+        self._gate, self.layout, self._bar = gate, gate.function.layout, bar
+        self.x0, self.log = x0, Log(self.layout, budget)
+        self.lower, self.upper = bounds
+        self.random = np.random.default_rng(seed)
+        self.center_value = self.values_at(x0[None]).item()
+        self._middles = {x0.tobytes(): self.center_value}
+
+    def box(self, radius: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The middle and the half-widths of what the bounds leave of x0 ± radius."""
+        below, above = self._room(radius)
+        return self.x0 + (above - below) / 2, above / 2 + below / 2
 
     @property
     def epsilon(self) -> float:
@@ -78,96 +97,79 @@ class Sampler:
         There are fewer than `count` if the budget ends, or if most of them fail.
         """
         points, values = np.empty((0, len(radius))), np.empty(0)
-        allowed = min(self.log.remaining, _ATTEMPTS * count)
+        allowed, (middle, half) = min(self.log.remaining, _ATTEMPTS * count), self.box(radius)
         while (wanted := min(count - len(values), allowed)) > 0:
-            steps = self._random.uniform(-1, 1, (wanted, len(radius))) * radius
-            new_points, new_values = self._evaluate(steps, radius)
-            finite = np.isfinite(new_values)
-            points = np.concatenate([points, (new_points[finite] - self.x0) / radius])
+            steps = self.random.uniform(-1, 1, (wanted, len(radius))) * half
+            new_points = self.as_seen(middle + steps, half)
+            finite = np.isfinite(new_values := self.values_at(new_points))
+            points = np.concatenate([points, (new_points[finite] - middle) / half])
             values = np.concatenate([values, new_values[finite]])
             allowed = allowed - wanted if finite.any() or len(values) else 0
         return points, values
 
     def probe(self, degree: int, radius: np.ndarray) -> Probe:
+        """Along a random line through the middle of the box. A zero radius fixes its variable."""
+        middle, half = self.box(radius)
         # As long as a typical point of the cube, but never nearly zero in any variable.
-        sizes = self._random.uniform(0.3, 0.8, len(radius))
-        step = sizes * self._random.choice([-1.0, 1.0], len(radius)) * radius
+        sizes = self.random.uniform(0.3, 0.8, len(radius))
+        step = sizes * self.random.choice([-1.0, 1.0], len(radius)) * half
         # On this grid, rounding leaves the points on their line.
         grid = 2 * self.epsilon * 2.0 ** np.frexp(np.abs(self.x0) + radius)[1]
-        step = np.where(grid < radius / 4, np.round(step / grid) * grid, step)
-        values = self._evaluate(np.outer(_STEPS[degree], step), radius)[1]
-        if not np.isfinite(values).all():
+        step = np.where(grid < half / 4, np.round(step / grid) * grid, step)
+        middle, there = self.with_value(middle, half)
+        line = self.as_seen(middle + np.outer(_STEPS[degree], step), half)
+        values = self.values_at(line) if len(line) <= self.log.remaining else np.array([math.nan])
+        if not (np.isfinite(values).all() and math.isfinite(there)):
             return Probe(radius, 0.0, math.nan, math.nan, math.nan)
-        changes, weights = values - self.center_value, _REMAINDER[degree]
+        changes, weights = values - there, _REMAINDER[degree]
         gain = math.hypot(*weights, sum(weights))
         lower = (changes[-1] - changes[0]) / 2 if degree == 2 else 0.0
         sizes = np.abs([lower, changes @ _SIGNAL[degree], changes @ weights / gain])
         return Probe(radius, self.rounding(values), *sizes.tolist())
 
+    def along_axes(self, radius: np.ndarray, chosen: np.ndarray) -> AxisProbes:
+        """Of the chosen variables; the others are NaN. Beside a bound, both points go inwards."""
+        below, above = self._room(radius)
+        # Round steps would give round values, which look like a printout of few digits.
+        steps = np.column_stack([-below, above]) * self.random.uniform(0.9, 1, (len(radius), 1))
+        steps[:, 0] = np.where(4 * below < above, steps[:, 1] / 2, steps[:, 0])
+        steps[:, 1] = np.where(4 * above < below, steps[:, 0] / 2, steps[:, 1])
+        places = self.as_seen(self.x0 + steps.T, radius).T
+        points = np.tile(self.x0, (chosen.sum(), 2, 1))
+        points[np.arange(len(points)), :, np.flatnonzero(chosen)] = places[chosen]
+        values = np.full(places.shape, math.nan)
+        values[chosen] = self.values_at(points.reshape(-1, len(radius))).reshape(-1, 2)
+        with np.errstate(all="ignore"):
+            a, b = (places.T - self.x0) / radius
+            first, second = (np.where(np.isfinite(values), values, math.nan) - self.center_value).T
+            rise = (second / b - first / a) / (b - a)
+            largest = np.maximum(np.abs(values).max(axis=1), abs(self.center_value))
+            rounding = self.epsilon * largest * (1 / abs(a) + 1 / abs(b)) / abs(b - a)
+            return AxisProbes(radius, second / b - rise * b, rise, rounding, places, values)
+
     def rounding(self, values: np.ndarray) -> float:
         """The rounding error of one of these values."""
-        return max(self.epsilon * float(np.abs(values).max()), _last_digit(values[-_INSPECTED:]))
+        return max(self.epsilon * float(np.abs(values).max()), last_digit(values[-_INSPECTED:]))
 
-    def _evaluate(self, steps: np.ndarray, radius: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The points as the function sees them, and its values."""
-        points, layout = self.x0 + steps, self._gate.function.layout
-        if layout.epsilon >= _SINGLE:
-            points = np.array([layout.flatten(layout.unflatten(point)) for point in points])
+    def as_seen(self, points: np.ndarray, radius: np.ndarray) -> np.ndarray:
+        """The points as the function will see them."""
+        if self.layout.epsilon >= _SINGLE:
+            points = np.array([self.layout.flatten(self.layout.unflatten(p)) for p in points])
         elif self.epsilon >= _SINGLE:
             # A function that computes in float32 would round them itself, unknown to us.
             fits = (self.resolution < radius / 4) & (radius > 1e-30) & (np.abs(points) < 1e38)
             points = np.where(fits, np.where(fits, points, 0).astype(np.float32), points)
-        return points, self._gate.map(points, self.log)[:, 0]
+        return points.clip(self.lower, self.upper)
 
+    def with_value(self, middle: np.ndarray, radius: np.ndarray) -> tuple[np.ndarray, float]:
+        """The middle of a box, and its value, which is found once."""
+        middle = np.where(middle == self.x0, self.x0, self.as_seen(middle[None], radius)[0])
+        if middle.tobytes() not in self._middles:
+            self._middles[middle.tobytes()] = self.values_at(middle[None]).item()
+        return middle, self._middles[middle.tobytes()]
 
-# Each round has this many times the points of the last. Less wastes fewer, but solves more often.
-_GROWTH = 1.16
-# Past this share of the terms, a failed round is taken to mean that there is no sparsity to find.
-_DENSE = 0.75
-# Spare rows beyond full interpolation, without which it would magnify the noise without bound.
-_SPARE = 0.05
-_FEWEST_TESTS, _MOST_TESTS = 4, 10
+    def values_at(self, points: np.ndarray) -> np.ndarray:
+        return self._gate.map(points, self.log, self._bar.update)[:, 0]
 
-
-class Schedule(NamedTuple):
-    terms: Terms
-
-    @property
-    def tests(self) -> int:
-        return min(_FEWEST_TESTS + self.terms.size // 25, _MOST_TESTS)
-
-    @property
-    def full(self) -> int:
-        return self.terms.size + max(2, int(_SPARE * self.terms.size))
-
-    @property
-    def first(self) -> int:
-        """Enough for a very sparse model. Guessing low costs no evaluations, only solves."""
-        n, penalised = self.terms.n, self.terms.penalised
-        guess = math.ceil(n / 4 if self.terms.degree == 2 else math.log2(n + 1) / 2)
-        return self._or_full(rows_needed(penalised, self.terms.free, guess, 0.5))
-
-    def after(self, rows: int) -> int:
-        """The points that were tested on are fitted next."""
-        return self._or_full(max(math.ceil(_GROWTH * rows), rows + self.tests), rows)
-
-    def trimmed(self, rows: int, overhead: int) -> int:
-        """Probes come out of the spare rows, so that a dense model costs at most 1.1 q + 10."""
-        affordable = int(1.1 * self.terms.size) + 10 - overhead - self.tests
-        return min(rows, max(affordable, self.terms.size + 1)) if rows == self.full else rows
-
-    def _or_full(self, rows: int, last: int = 0) -> int:
-        return self.full if rows > _DENSE * self.terms.size and last < self.terms.size else rows
-
-
-def padded_rows(rows: int, terms: Terms) -> int:
-    """Each size is compiled once, so there are few: 128, 256, 512, 768, 1024, 1536, …"""
-    power = max(2 ** math.ceil(math.log2(rows)), 128)
-    size = 3 * power // 4 if power > 512 and rows <= 3 * power // 4 else power
-    natural = terms.size if rows < terms.size else Schedule(terms).full
-    return min(size, natural) if rows <= natural else size
-
-
-def working_bytes(rows: int, terms: Terms) -> int:
-    rows = padded_rows(rows, terms)
-    return 8 * (6 * rows * terms.size + 8 * rows * min(rows, terms.size))
+    def _room(self, radius: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return np.minimum(radius, self.x0 - self.lower), np.minimum(radius, self.upper - self.x0)

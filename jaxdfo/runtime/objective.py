@@ -199,10 +199,15 @@ class Objective:
         self.count = 0
         self.last_error: str | None = None
 
-    def map(self, points: np.ndarray, log: Log) -> np.ndarray:
+    def map(self, points: np.ndarray, log: Log, tick: Callable = lambda: None) -> np.ndarray:
         """The outputs at each row. They enter the log in that order, whichever came first."""
         found: dict[int, Evaluation] = {}
-        self.stream(enumerate(points), found.__setitem__)
+
+        def record(index: int, evaluation: Evaluation) -> None:
+            found[index] = evaluation
+            tick()
+
+        self.stream(enumerate(points), record)
         for index, point in enumerate(points):
             log.append(point, found[index])
         return log.outputs[log.count - len(points) :].copy()

@@ -16,11 +16,16 @@ from jaxdfo.kernels.linalg import first_indices, or_one, whitener
 
 # The bar rises to its full height over this many rounds. At once, it would throw out true terms
 # while the false ones still inflate their standard errors.
-_RISING_ROUNDS = 5
-_MOST_ROUNDS = 16
+RISING_ROUNDS = 5
+MOST_ROUNDS = 16
 # The share of the rows that terms may use up. The others measure the noise.
-_FULLEST = 0.85
+FULLEST = 0.85
 _REFINEMENTS = 3
+
+
+def significance(q: int) -> float:
+    """A little above the largest of q normal variables, so that few false terms pass."""
+    return math.sqrt(2 * math.log(q)) + 0.5
 
 
 class LeastSquares(NamedTuple):
@@ -69,9 +74,8 @@ def prune(
     q = len(x)
     stays = jnp.arange(q) >= q - kept
     lengths = jnp.linalg.norm(A, axis=0)
-    # A little above the largest of q normal variables, so that few false terms pass.
-    full_bar = math.sqrt(2 * math.log(q)) + 0.5
-    room = jnp.where(trust_noise | (rows >= q), rows, kept + _FULLEST * (rows - kept))
+    full_bar = significance(q)
+    room = jnp.where(trust_noise | (rows >= q), rows, kept + FULLEST * (rows - kept))
 
     def strongest(scores: Array) -> Array:
         scores = jnp.where(stays, jnp.inf, scores)
@@ -83,14 +87,14 @@ def prune(
         scatter = jnp.linalg.norm(fit.residual) / jnp.sqrt(spare)
         sigma = noise if trust_noise else jnp.maximum(noise, scatter)
         number = state.number + 1
-        bar = full_bar * jnp.minimum(number, _RISING_ROUNDS).astype(A.dtype) / _RISING_ROUNDS
+        bar = full_bar * jnp.minimum(number, RISING_ROUNDS).astype(A.dtype) / RISING_ROUNDS
         inside = jnp.abs(fit.x) / or_one(fit.spread)
         # The support's span takes its share of every other column's length.
         outside = jnp.abs(fit.residual @ A) / or_one(lengths * jnp.sqrt(spare / rows))
         passes = jnp.where(state.support, inside > bar * sigma, outside > full_bar * sigma)
         support = strongest(passes * jnp.where(state.support, inside, outside))
-        settled = (number >= _RISING_ROUNDS) & (support == state.support).all()
-        return _PruningRound(support, fit, number, settled | (number >= _MOST_ROUNDS))
+        settled = (number >= RISING_ROUNDS) & (support == state.support).all()
+        return _PruningRound(support, fit, number, settled | (number >= MOST_ROUNDS))
 
     nothing = LeastSquares(jnp.zeros_like(x), jnp.zeros_like(x), b)
     start = _PruningRound(strongest(jnp.abs(x) * lengths), nothing, jnp.int32(0), jnp.array(False))
