@@ -1,5 +1,6 @@
 """The whole public interface. The modules that define these names are private."""
 
+from jaxdfo.models.covariance import Covariance as Covariance, covariance as covariance
 from jaxdfo.models.estimate import Estimate as Estimate, estimate as estimate
 from jaxdfo.models.fit import Fit as Fit, fit as fit
 from jaxdfo.models.gradient import value_and_grad as value_and_grad

@@ -125,7 +125,10 @@ class Judge:
             expected = miss / share  # likewise for the terms of the next higher degree
         if miss >= _WORST_REMAINDER * expected:
             return None
-        return Judgement(EstimateStatus.FLAT, flat, miss / expected)
+        # Slopes that do not help to predict are the remainder's doing.
+        level = np.where(np.arange(len(flat)) < len(flat) - 1, 0.0, flat)
+        simplest = level if rms(predict(level) - values) <= miss else flat
+        return Judgement(EstimateStatus.FLAT, simplest, miss / expected)
 
     def _blame(self, miss: float, values: np.ndarray) -> EstimateStatus:
         """Why a model fails whose miss the probes account for."""

@@ -1,0 +1,247 @@
+"""The inverse of a Hessian, measured in the coordinates in which it is the identity.
+
+An error that is small beside the largest curvature can swamp the smallest, which rules the inverse.
+In whitened coordinates all directions are alike, so a small error there is small in the inverse.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxdfo.models.axes import farthest
+from jaxdfo.models.estimate import Estimate, Request, estimating
+from jaxdfo.models.judging import EstimateStatus, rms
+from jaxdfo.models.sampling import Sampler
+from jaxdfo.runtime.precision import Precision
+
+# The error of the whitened Hessian that passes. At 0.1 the standard errors could be 5% off.
+_ALLOWED = 0.04
+# Steps, in standard errors: the first, the factor between two, the least and the most.
+_FIRST_STEP, _RUNG, _SHORTEST, _LONGEST = 0.03, 4.0, 1e-8, 3.0
+# A curvature below this share of the expected one may be all error, so it is not yet divided by.
+_TRUSTED = 1e-3
+# A direction is weak below this share of the median curvature. A few such are measured alone.
+_WEAK, _FEW = 0.05, 0.25
+# A curvature this far below each variable's own is zero in float64.
+_SINGULAR = 1e-16
+_MOST_ROUNDS, _MOST_TESTS, _MOST_NAMED = 8, 20, 10
+
+
+class Covariance(NamedTuple):
+    """The answer of `covariance`.
+
+    Attributes:
+        matrix: Shape (n, n): the inverse Hessian, or NaN without success.
+        errors: Shape (n,): the square roots of its diagonal.
+        nfev: Every call of the function.
+        success: Whether fresh values confirm the errors to 5%.
+        message: The cause of a failure, with the variables that it concerns.
+    """
+
+    matrix: Any
+    errors: Any
+    nfev: int
+    success: bool
+    message: str
+
+
+def covariance(
+    fun: Callable,
+    x: Any,
+    *,
+    radius: Any = None,
+    samples: int | None = None,
+    noise: float = 0.0,
+    seed: int = 0,
+    tol: float = 1e-4,
+    max_evals: int | None = None,
+    args: Any = (),
+    executor: Any = None,
+    on_error: str = "raise",
+    bounds: Any = None,
+    progress: bool | None = None,
+) -> Covariance:
+    """The inverse Hessian of a negative log-likelihood at its minimum x, and the standard errors.
+
+    It starts from `estimate`, whose options it takes, so a sparse Hessian needs few values. Then
+    it measures again the directions in which that Hessian is too rough to invert. For a sum of
+    squares χ², give χ²/2.
+
+    >>> result = covariance(lambda x: ((x[0] + x[1]) / 1e-3) ** 2 / 2 + x[1] ** 2 / 8, [0.0, 0.0])
+    >>> result.success, result.errors.round(2)
+    (True, array([2., 2.]))
+    """
+    request = Request(radius, 2, samples, noise, seed, tol, max_evals)
+    with estimating(fun, x, request, args, executor, on_error, bounds, progress) as (sampler, first):
+        n = len(sampler.x0)
+        if max_evals is None:
+            sampler.log.budget += 6 * _MOST_ROUNDS * (n * n + 100)
+        factor, message = _invert(sampler, first)
+    matrix = np.full((n, n), np.nan) if factor is None else factor @ factor.T
+    arrays = Precision.of(*jax.tree.leaves(x)).restore((matrix, np.sqrt(np.diag(matrix))))
+    return Covariance(*arrays, sampler.log.count, factor is not None, message)
+
+
+class _Frame(NamedTuple):
+    """Directions along which the Hessian is believed to be diagonal, weakest first."""
+
+    axes: np.ndarray  # (n, n), one in each column
+    curvatures: np.ndarray  # along them: ±1, or less where it is not yet trusted
+    weak: np.ndarray
+
+    @classmethod
+    def whitening(cls, axes: np.ndarray, hessian: np.ndarray, floor: float) -> "_Frame":
+        values, vectors = np.linalg.eigh(hessian)
+        order = np.argsort(np.abs(values))
+        values, sizes = values[order], np.maximum(np.abs(values[order]), floor)
+        weak = sizes < _WEAK * np.median(sizes)
+        return cls(axes @ vectors[:, order] / np.sqrt(sizes), values / sizes, weak)
+
+
+class _OutOfValues(Exception):
+    pass
+
+
+def _invert(sampler: Sampler, first: Estimate) -> tuple[np.ndarray | None, str]:
+    """A factor of the inverse, or None, and the message."""
+    if first.status == EstimateStatus.NOT_FINITE:
+        return None, first.message.replace("x0", "x")
+    lines, hessian = _Lines(sampler), np.nan_to_num(first.model.hessian)
+    with np.errstate(divide="ignore"):
+        own = np.where(np.diag(hessian), np.abs(np.diag(hessian)) ** -0.5, farthest(sampler.x0))
+    floor = float(np.clip(first.error, 1e-9, _TRUSTED)) if first.success else _TRUSTED
+    frame = _Frame.whitening(np.diag(own), hessian * own * own[:, None], floor)
+
+    def named(directions: np.ndarray) -> str:
+        shares = np.abs(directions / own[:, None])
+        chosen = np.flatnonzero((shares > 0.1 * shares.max(axis=0)).any(axis=1)).tolist()
+        more = f" and {len(chosen) - _MOST_NAMED} more" if chosen[_MOST_NAMED:] else ""
+        listed = ", ".join(map(sampler.layout.name, chosen[:_MOST_NAMED]))
+        return f"variable{'s' * (len(chosen) > 1)} {listed}{more}"
+
+    try:
+        frame, distance = _refine(lines, frame, own)
+    except _OutOfValues:
+        return None, "The Hessian was not confirmed within `max_evals`: allow more."
+    if distance is None:
+        _, sizes, right = np.linalg.svd(frame.axes / own[:, None])
+        flattest = frame.axes @ right[sizes > sizes[0] / 10].T
+        return None, (
+            f"The Hessian is singular along {named(flattest)}, as far as the function's noise and "
+            "rounding let it be measured, or the function is not smooth there: hold one of them "
+            "fixed, or add data that determine it."
+        )
+    if (falling := frame.curvatures < 0).any():
+        return None, (
+            f"The Hessian is indefinite: the function curves downwards along "
+            f"{named(frame.axes[:, falling])}. So x is no minimum: minimise further."
+        )
+    remark = (
+        f" But the slope at x is not zero: the minimum may lie about {distance:.2g} standard "
+        "errors away, or beyond a bound."
+    )
+    return frame.axes, "Fresh values confirm the standard errors." + remark * (distance > 0.5)
+
+
+def _refine(lines: "_Lines", frame: _Frame, own: np.ndarray) -> tuple[_Frame, float | None]:
+    """The last frame and, if it passed, how many standard errors x is from a stationary point."""
+    for number in range(_MOST_ROUNDS + 1):
+        lines.choose_step(frame)
+        if np.all(np.abs(frame.curvatures) == 1) and (distance := lines.test(frame)) is not None:
+            return frame, distance
+        if number == _MOST_ROUNDS or np.abs(frame.axes / own[:, None]).max() ** -2 < _SINGULAR:
+            break
+        few = 0 < frame.weak.sum() <= _FEW * len(own)
+        hessian = lines.measure(frame, frame.weak if few else np.ones(len(own), bool))
+        if np.isfinite(hessian).all():
+            frame = _Frame.whitening(frame.axes, hessian, _TRUSTED)
+        else:
+            lines.longest = lines.step = lines.step / _RUNG**2
+    return frame, None
+
+
+class _Lines:
+    """Second differences through x, over `step` units of a frame."""
+
+    def __init__(self, sampler: Sampler) -> None:
+        self._sampler, self.step, self.longest = sampler, _FIRST_STEP, _LONGEST
+        self._reach = np.minimum(farthest(sampler.x0, 0.5), (sampler.upper - sampler.lower) / 3)
+
+    def choose_step(self, frame: _Frame) -> None:
+        """The one at which curvatures depend least on the step: above noise, below the remainder."""
+        n = len(frame.axes)
+        units = np.vstack([np.eye(n)[:1], self._random_units(2, n)])[:n]
+        start, seen = self.step, {}
+
+        def change(rung: int) -> float:
+            for k in {rung - 1, rung} - set(seen):
+                seen[k] = self._along(units @ frame.axes.T, start * _RUNG**k, _RUNG ** min(k, 0))[0]
+            longer, shorter = seen[rung], seen[rung - 1]
+            # Rounding can make a curvature exactly zero, at every short step.
+            lost = not np.isfinite(longer - shorter).all() or not shorter[-1]
+            return math.inf if lost else float(np.abs(longer - shorter).max())
+
+        best = 0
+        for way in (-1, 1):
+            rung = way
+            while _SHORTEST <= start * _RUNG**rung <= self.longest and change(best) > 1e-3 / n:
+                if change(rung) < change(best):
+                    best = rung
+                elif change(rung) > max(30 * change(best), 1):
+                    break
+                rung += way
+        # Its two steps are about equally good, so take the middle.
+        self.step = max(start * _RUNG ** (best - 0.25), _SHORTEST)
+
+    def measure(self, frame: _Frame, rows: np.ndarray) -> np.ndarray:
+        """The Hessian in this frame, with these rows and their columns from new values."""
+        axes, hessian = frame.axes.T, np.diag(frame.curvatures)
+        diagonal = self._along(axes, self.step)[0]
+        for i in np.flatnonzero(rows):
+            others = np.flatnonzero(~rows | (np.arange(len(rows)) > i))
+            both = self._along((axes[i] + axes[others]) / math.sqrt(2), self.step)[0]
+            hessian[i, others] = hessian[others, i] = both - (diagonal[i] + diagonal[others]) / 2
+        np.fill_diagonal(hessian, diagonal)
+        return hessian
+
+    def test(self, frame: _Frame) -> float | None:
+        """On random lines. They are shorter than the step, so that a remainder cannot agree."""
+        n = len(frame.axes)
+        units = self._random_units(min(6 + 3 * n, _MOST_TESTS), n)
+        shares = np.linspace(0.4, 0.9, len(units))
+        curvatures, slopes = self._along(units @ frame.axes.T, self.step * shares, shares)
+        misses = curvatures - units**2 @ frame.curvatures
+        # Over the sphere, uᵀEu scatters by the Frobenius norm of E, over this factor.
+        error = abs(misses.mean()) + misses.std(ddof=1) * math.sqrt(n * (n + 2) / 2)
+        return rms(slopes) * math.sqrt(n) if error <= _ALLOWED else None
+
+    def _random_units(self, count: int, n: int) -> np.ndarray:
+        directions = self._sampler.random.normal(size=(count, n))
+        return directions / np.linalg.norm(directions, axis=1, keepdims=True)
+
+    def _along(self, directions: np.ndarray, length: Any, share: Any = 1.0) -> tuple:
+        """The curvatures and the slopes. No variable moves by more than a `share` of its reach."""
+        sampler, x = self._sampler, self._sampler.x0
+        lengths = np.minimum(length, share / np.max(np.abs(directions) / self._reach, axis=1))
+        steps = lengths[:, None] * directions
+        shifts = x.clip(sampler.lower + np.abs(steps), sampler.upper - np.abs(steps)) - x
+        moved = shifts.any(axis=1)
+        found = self._differences(shifts, steps)
+        # Beside a bound, two lines further in are extrapolated back to x.
+        found[:, moved] = 2 * found[:, moved] - self._differences(2 * shifts[moved], steps[moved])
+        return found[0] / lengths**2, found[1] / lengths
+
+    def _differences(self, shifts: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        sampler, count, moved = self._sampler, len(steps), shifts.any(axis=1)
+        offsets = np.concatenate([shifts + steps, shifts - steps, shifts[moved]])
+        if len(offsets) > sampler.log.remaining:
+            raise _OutOfValues
+        values = sampler.values_at((sampler.x0 + offsets).clip(sampler.lower, sampler.upper))
+        values = np.where(np.isfinite(values), values, np.nan) - sampler.center_value
+        ahead, behind, middles = np.split(values, [count, 2 * count])
+        second = ahead + behind
+        second[moved] -= 2 * middles
+        return np.array([second, (ahead - behind) / 2])
