@@ -2,9 +2,11 @@
 
 from jaxdfo.models.covariance import Covariance as Covariance, covariance as covariance
 from jaxdfo.models.estimate import Estimate as Estimate, estimate as estimate
-from jaxdfo.models.fit import Fit as Fit, fit as fit
+from jaxdfo.models.fit import fit as fit
 from jaxdfo.models.gradient import value_and_grad as value_and_grad
+from jaxdfo.models.noise import NoisyFit as NoisyFit
 from jaxdfo.models.quadratic import Quadratic as Quadratic
+from jaxdfo.models.table import Fit as Fit
 from jaxdfo.optimize.least_squares import least_squares as least_squares
 from jaxdfo.optimize.minimize import minimize as minimize
 from jaxdfo.optimize.optimizer import Optimizer as Optimizer

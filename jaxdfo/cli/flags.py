@@ -46,7 +46,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
 def check_ranges(arguments: argparse.Namespace) -> None:
     for check, names in _RANGES.items():
         for name in names.split():
-            if (value := getattr(arguments, name, None)) is not None:
+            if (value := getattr(arguments, name, None)) not in (None, "auto"):
                 check(f"--{name.replace('_', '-')}", value)
 
 
@@ -95,10 +95,17 @@ def _samples_needed(parser: argparse.ArgumentParser) -> None:
 def _fit(parser: argparse.ArgumentParser) -> None:
     """Fit a sparse quadratic to a table of runs, and show which variables interact."""
     add = parser.add_argument
-    add("table", type=Path, metavar="TABLE", help="one run per row: CSV, other text, or .npy")
+    add("table", type=Path, metavar="TABLE", help="one run per row: CSV, other text, .xlsx or .npy")
+    add("--sheet", help="of a workbook: its name, or its position from 1")
     add("--value", metavar="COLUMN", help="its name or position from 1 (default: the last)")
     add("--ignore", action="append", default=[], metavar="COLUMN", help="repeat it for several")
-    add("--noise", type=float, default=0.0, help="the standard deviation of one value")
+    add("--block", metavar="COLUMN", help="give each of its levels, such as days, its own offset")
+    add(
+        "--noise",
+        type=_noise,
+        default=0.0,
+        help="auto finds it, and gives standard errors; or the standard deviation of one value",
+    )
     _add_choice(parser, "model", "the Hessian's norm")
     _add_choice(parser, "basis", "in which that norm is taken")
     add("--free-diagonal", action="store_true", help="expect every variable to have curvature")
@@ -118,8 +125,9 @@ def _fit(parser: argparse.ArgumentParser) -> None:
 def _recover(parser: argparse.ArgumentParser) -> None:
     """Find the x of least ℓ1 norm with Ax = b, or with Ax near b."""
     add = parser.add_argument
-    add("matrix", type=Path, metavar="A_FILE", help="CSV, other text, .npy or Matrix Market")
+    add("matrix", type=Path, metavar="A_FILE", help="CSV, other text, .xlsx, .npy or Matrix Market")
     add("values", type=Path, metavar="B_FILE", help="a vector, or one problem in each column")
+    add("--sheet", action="append", default=[], help="one for all workbooks, or one for each")
     add("--free", type=int, default=0, help="how many of the last columns carry no penalty")
     add("--weights", type=Path, metavar="FILE", help="one for each penalised column")
     add("--max-residual", type=float, default=0.0, help="allow this distance between Ax and b")
@@ -320,6 +328,15 @@ def _interval(text: str) -> list[float | None]:
 
 def _numbers(text: str) -> Any:
     return _by_variable(float, "numbers between commas, like 1,-2.5,3e4", text)
+
+
+def _noise(text: str) -> float | str:
+    try:
+        return text if text == "auto" else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is malformed: write a number, or auto"
+        ) from None
 
 
 def _radii(text: str) -> Any:

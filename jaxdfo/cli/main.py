@@ -4,6 +4,7 @@ import importlib
 import io
 import os
 import sys
+import warnings
 from collections.abc import Sequence
 
 from jaxdfo.cli import flags
@@ -19,6 +20,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         if argv is None and arguments.command == "minimize":
             # Even an idle JAX takes memory on each GPU. The environment would reach the program.
             importlib.import_module("jax").config.update("jax_platforms", "cpu")
+        if argv is None:
+            warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
         command = importlib.import_module(f"jaxdfo.cli.{arguments.command.replace('-', '_')}")
         status = command.run(arguments)
         sys.stdout.flush()

@@ -10,15 +10,28 @@ import numpy as np
 import jaxdfo
 from jaxdfo.cli import output
 from jaxdfo.cli.table.reader import Table, read_table
+from jaxdfo.cli.table.workbook import is_workbook
 from jaxdfo.runtime.files import write_atomically
 
 
 def run(arguments: argparse.Namespace) -> int:
     """The exit status is 1 if a problem was not solved."""
     output.check_outputs(arguments, ["out"], inputs=["matrix", "values", "weights"])
-    matrix = _read(arguments.matrix, arguments.decimal, vector=False)
-    b = _read(arguments.values, arguments.decimal).numbers
+    matrix, values, weighting = _read_all(arguments)
+    # Above whole numbers, only both files together show that 0, 1, 2, … is a header.
+    both = matrix.numbered and values.numbered and len(matrix.names) > 2
+    if both and len(matrix.numbers) == len(values.numbers) > 1:
+        matrix = _without_header(matrix, arguments.matrix)
     rows = len(matrix.numbers)
+    if values.numbered and len(values.numbers) == rows + 1:
+        values = _without_header(values, arguments.values)
+    if (
+        weighting
+        and weighting.numbered
+        and len(weighting.numbers) == len(matrix.names) - arguments.free + 1
+    ):
+        weighting = _without_header(weighting, arguments.weights)
+    b = values.numbers
     if b.shape in ((rows, 1), (1, rows)):
         b = b.ravel()
     elif len(b) != rows:
@@ -26,7 +39,7 @@ def run(arguments: argparse.Namespace) -> int:
             f"{arguments.matrix} has {rows} rows, but {arguments.values} is {b.shape[0]} × "
             f"{b.shape[1]}: give one value for each row of the matrix"
         )
-    weights = arguments.weights and _read(arguments.weights, arguments.decimal).numbers.squeeze()
+    weights = weighting.numbers.squeeze() if weighting else None
     if weights is not None and weights.ndim > 1:
         raise ValueError(f"{arguments.weights} holds a matrix: give one row or one column")
     names = "free", "max_residual", "penalty", "tol", "max_iterations"
@@ -54,11 +67,30 @@ def run(arguments: argparse.Namespace) -> int:
     return 0
 
 
-def _read(path: Path, decimal: str | None, *, vector: bool = True) -> Table:
-    table = read_table(path, decimal=decimal, vector=vector)
-    for note in table.notes:
-        output.note(f"{path}: {note}")
-    return table
+def _read_all(arguments: argparse.Namespace) -> tuple[Table, Table, Table | None]:
+    """The sheets go to the workbooks in turn, and the last serves the rest."""
+    paths, sheets = [arguments.matrix, arguments.values, arguments.weights], list(arguments.sheet)
+    if len(sheets) > (count := sum(map(is_workbook, filter(None, paths)))):
+        raise ValueError(
+            f"there are {len(sheets)} --sheet for {count} workbooks: give at most one each"
+        )
+
+    def read(path: Path, *, vector: bool = True) -> Table:
+        sheet = None
+        if sheets and is_workbook(path):
+            sheet = sheets.pop(0) if sheets[1:] else sheets[0]
+        table = read_table(path, decimal=arguments.decimal, vector=vector, sheet=sheet)
+        for note in table.notes:
+            output.note(f"{path}: {note}")
+        return table
+
+    return read(paths[0], vector=False), read(paths[1]), paths[2] and read(paths[2])
+
+
+def _without_header(table: Table, path: Path) -> Table:
+    first = f"{table.line_word} {table.lines[0]}"
+    output.note(f"{path}: {first} numbers the columns, so it is taken for the header")
+    return table._replace(numbers=table.numbers[1:], names=list(map(str, range(len(table.names)))))
 
 
 def _print_solution(result: "jaxdfo.Recovery", matrix: Table) -> None:

@@ -70,8 +70,8 @@ def choose_design(sampler: Sampler, terms: Terms, noise: float, rows: int, tests
             search.size = size  # the axes showed only noise
             return Design.plain(search.settle(first))
     share = float(np.median(probe.radius / axes.seen.radius))
-    rows = axes.rows(probe.radius) if share > 0.5 else Design.plain(probe)[1:3]
-    return Design(probe, *rows, _YARDSTICK * n**0.5 * axes.aim() * share**2, axes.hidden())
+    points, values = axes.rows(probe.radius) if share > 0.5 else Design.plain(probe)[1:3]
+    return Design(probe, points, values, _YARDSTICK * n**0.5 * axes.aim() * share**2, axes.hidden())
 
 
 class _AxisSearch:
@@ -170,7 +170,9 @@ class _AxisSearch:
         further = np.where(self._straight < self._usual / 2, self._usual, self._limit)
         with np.errstate(all="ignore"):
             sloping = np.abs(seen.slope) > _BLIND * (self._floor() + seen.rounding)
-            further = np.maximum(further, np.where(sloping, seen.radius * slope / abs(seen.slope), 0))
+            further = np.maximum(
+                further, np.where(sloping, seen.radius * slope / abs(seen.slope), 0)
+            )
         done = self._bent | (self._straight >= np.where(enough, self._usual, self._limit) / 2)
         radius = np.where(blind, np.where(done, seen.radius, further), radius)
         # A failure may mean that a small variable has crossed zero.

@@ -75,7 +75,10 @@ def covariance(
     (True, array([2., 2.]))
     """
     request = Request(radius, 2, samples, noise, seed, tol, max_evals)
-    with estimating(fun, x, request, args, executor, on_error, bounds, progress) as (sampler, first):
+    with estimating(fun, x, request, args, executor, on_error, bounds, progress) as (
+        sampler,
+        first,
+    ):
         n = len(sampler.x0)
         if max_evals is None:
             sampler.log.budget += 6 * _MOST_ROUNDS * (n * n + 100)
@@ -171,10 +174,11 @@ class _Lines:
         self._reach = np.minimum(farthest(sampler.x0, 0.5), (sampler.upper - sampler.lower) / 3)
 
     def choose_step(self, frame: _Frame) -> None:
-        """The one at which curvatures depend least on the step: above noise, below the remainder."""
+        """Curvatures depend least on the step where it clears the noise, short of any bend."""
         n = len(frame.axes)
         units = np.vstack([np.eye(n)[:1], self._random_units(2, n)])[:n]
-        start, seen = self.step, {}
+        start = self.step
+        seen: dict[int, np.ndarray] = {}
 
         def change(rung: int) -> float:
             for k in {rung - 1, rung} - set(seen):

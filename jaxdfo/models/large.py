@@ -93,26 +93,30 @@ class Interpolation:
         rank: How many conditions are left.
     """
 
-    def __init__(self, terms: Terms, points: np.ndarray, values: np.ndarray) -> None:
+    def __init__(
+        self, terms: Terms, points: np.ndarray, values: np.ndarray, blocks: np.ndarray
+    ) -> None:
         self.terms, self._points, self._single = terms, points, points.astype(np.float32)
         self._penalised = _products(terms).part(slice(terms.penalised))
         squares = _products(terms).part(slice(terms.penalised, None)).columns(points)
-        free = np.column_stack([squares, _slope(terms) * points, np.ones(len(points))])
+        free = np.column_stack([squares, _slope(terms) * points, np.ones(len(points)), blocks])
         self._span, self._triangle = scipy.linalg.qr(free, mode="economic")
         pivots = np.abs(np.diag(self._triangle))
-        self.degenerate, self.rank = pivots.min() <= 1e-10 * pivots.max(), len(points) - terms.free
+        self.rank = len(points) - free.shape[1]
+        self.degenerate = self.rank < 0 or pivots.min() <= 1e-10 * pivots.max()
         self._level = values.min() / 2 + values.max() / 2
         self._values = values - self._level
         rest = self._remove_free(self._remove_free(self._values / (np.ptp(values) or 1.0)))
         self.height = np.abs(rest).max() * np.ptp(values) or 1.0
         self._b = rest / (np.abs(rest).max() or 1.0)
 
-    def coefficients(self, x: np.ndarray) -> np.ndarray:
-        """Of the whole model, whose free terms fit what x leaves."""
+    def coefficients(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Of the whole model, whose free terms fit what x leaves, and of the blocks."""
         left = self._values - self.height * self._apply(x)
-        free = scipy.linalg.solve_triangular(self._triangle, left @ self._span)
+        found = scipy.linalg.solve_triangular(self._triangle, left @ self._span)
+        free, offsets = np.split(found, [self.terms.free])
         free[-1] += self._level
-        return np.append(self.height * x, free)
+        return np.append(self.height * x, free), offsets
 
     def miss(self, x: np.ndarray) -> float:
         """The length of the residual."""
@@ -237,11 +241,13 @@ def candidates(
     terms: Terms, points: np.ndarray, values: np.ndarray, noise: float
 ) -> list[np.ndarray]:
     """As `sparse.fit_cube`: an interpolant of small ℓ1 norm, and its significant terms."""
-    problem = Interpolation(terms, points, values)
+    problem = Interpolation(terms, points, values, np.empty((len(values), 0)))
     if problem.degenerate:
         return [np.zeros(terms.size)] * 2
     x = sparse_guess(problem)
-    return [problem.coefficients(each) for each in (problem.nearest(x), problem.pruned(x, noise))]
+    return [
+        problem.coefficients(each)[0] for each in (problem.nearest(x), problem.pruned(x, noise))
+    ]
 
 
 def sparse_guess(problem: Interpolation) -> np.ndarray:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxdfo.runtime import checks
-from jaxdfo.runtime.display import axes_or_new, literal
+from jaxdfo.runtime.display import axes_or_new, fit_fonts, literal
 from jaxdfo.runtime.layout import per_variable
 from jaxdfo.runtime.precision import Precision, real_array
 
@@ -146,14 +146,15 @@ def plot_pattern(
     else:
         places = range(0, n, -(-n // _MOST_LABELS))
         style = {"fontsize": "small" if len(places) <= 25 else "x-small", "usetex": False}
-        labels = [_label(names[index]) for index in places]
+        labels = [_label(names[index], index) for index in places]
         ax.set_xticks(places, labels, rotation=90, **style)
         ax.set_yticks(places, labels, **style)
     pairs = np.count_nonzero(np.triu(shown.filled(0), 1))
     ax.set_title(f"Interacting pairs: {pairs:,} of {n * (n - 1) // 2:,}", fontsize="medium")
-    return ax
+    return fit_fonts(ax)
 
 
-def _label(name: Any) -> str:
+def _label(name: Any, index: int) -> str:
     text = " ".join(str(name).split())
-    return literal(text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 1] + "…")
+    label = literal(text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 1] + "…")
+    return f"{index + 1}: {label}" if label.count("?") > text.count("?") else label

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxdfo.runtime import checks
-from jaxdfo.runtime.display import axes_or_new, literal
+from jaxdfo.runtime.display import axes_or_new, fit_fonts, literal
 
 # Positive values that span less than this factor are clearer on a linear axis.
 _LOG_SPAN = 30
@@ -43,7 +43,7 @@ def plot_convergence(
     ax.xaxis.set_major_locator(ticker.MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
     ax.grid(alpha=0.25)
     ax.legend(loc="lower left" if ax.get_yscale() == "log" else "center right")
-    return ax
+    return fit_fonts(ax)
 
 
 def plot_violations(violations: np.ndarray, ax: Any) -> None:

@@ -1,6 +1,9 @@
 """What the user sees: plots, status messages and progress bars. Their libraries load late."""
 
+import functools
 import io
+import shutil
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,6 +13,10 @@ import numpy as np
 from jaxdfo.runtime.files import write_atomically
 
 _SIZE = (7.0, 5.0)
+_NO_FONT = (
+    "No font that Matplotlib knows has all the letters of a name, so the plot shows ? for those: "
+    "install one, such as Noto Sans CJK, and delete Matplotlib's font cache."
+)
 
 
 def axes_or_new(ax: Any) -> Any:
@@ -21,16 +28,55 @@ def axes_or_new(ax: Any) -> Any:
 
 
 def literal(text: str) -> str:
-    """The user's text, safe from being read as mathematics."""
-    return text.replace("$", r"\$")
+    """The user's text, safe from being read as mathematics. Call `fit_fonts` once it is drawn."""
+    if lacking := {letter for letter in text if _font_with(letter) is None}:
+        warnings.warn(_NO_FONT, stacklevel=1)  # from one place, so that Python shows it once
+    return "".join("?" if letter in lacking else letter for letter in text).replace("$", r"\$")
+
+
+def fit_fonts(ax: Any) -> Any:
+    """Let each text of these axes fall back on fonts that have its letters."""
+    from matplotlib.text import Text
+
+    for text in ax.findobj(Text):
+        if extra := sorted(filter(None, set(map(_font_with, text.get_text())))):
+            text.set_fontfamily([*text.get_fontfamily(), *extra])
+    return ax
+
+
+def _font_with(letter: str) -> str | None:
+    """Empty if the usual font has it, and None if none does."""
+    if letter.isascii():
+        return ""
+    from matplotlib.font_manager import FontProperties, findfont, fontManager
+
+    if ord(letter) in _letters(findfont(FontProperties())):
+        return ""
+    # The last resort has a box for every letter.
+    fonts = (f for f in fontManager.ttflist if f.style == "normal" and "Last Resort" not in f.name)
+    plainest = sorted(fonts, key=lambda font: (font.weight not in (400, "normal"), font.name))
+    return next((font.name for font in plainest if ord(letter) in _letters(font.fname)), None)
+
+
+@functools.cache
+def _letters(path: str) -> frozenset[int]:
+    from matplotlib.font_manager import get_font
+
+    try:
+        return frozenset(get_font(path).get_charmap())
+    except (OSError, RuntimeError):  # Matplotlib's list of fonts may be stale
+        return frozenset()
 
 
 def image_format(path: Path) -> str:
+    from matplotlib import rcParams
     from matplotlib.backend_bases import FigureCanvasBase
 
     suffix = path.suffix.lower().removeprefix(".")
     if suffix not in FigureCanvasBase.get_supported_filetypes():
         raise ValueError(f"{path} names no image format: end it in .png, .pdf or .svg")
+    if suffix == "pgf" and not shutil.which(program := rcParams["pgf.texsystem"]):
+        raise ValueError(f"{path} needs {program}: install TeX, or end it in .png, .pdf or .svg")
     return suffix
 
 
@@ -42,7 +88,13 @@ def save_plot(draw: Callable[[Any], Any], path: Path) -> None:
     figure = Figure(figsize=_SIZE, layout="constrained")
     draw(figure.subplots())
     image = io.BytesIO()
-    figure.savefig(image, format=kind, dpi=200)
+    try:
+        figure.savefig(image, format=kind, dpi=200)
+    except Exception as error:
+        if kind != "pgf":
+            raise
+        cause = str(error).partition("\n")[0]
+        raise ValueError(f"TeX failed on {path} ({cause}): end it in .pdf or .svg") from None
     write_atomically(path, image.getvalue())
 
 

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from jaxdfo.runtime.display import axes_or_new, literal
+from jaxdfo.runtime.display import axes_or_new, fit_fonts, literal
 from jaxdfo.studies.design.experiment import Experiment
 
 
@@ -111,6 +111,7 @@ def set_title(ax: Any, heading: str) -> None:
     phrases = " ".join(phrase.replace(" ", "\0") for phrase in re.split("(?<=,) ", heading))
     wrapped = textwrap.fill(phrases, 64, break_on_hyphens=False).replace("\0", " ")
     ax.set_title(literal(wrapped), fontsize="medium")
+    fit_fonts(ax)
 
 
 def label_axes(ax: Any, experiment: Experiment) -> None:

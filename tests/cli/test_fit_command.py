@@ -1,7 +1,10 @@
 import csv
+import itertools
 import json
+import re
 
 import numpy as np
+import pandas
 import pytest
 
 from jaxdfo.cli.main import main
@@ -83,3 +86,71 @@ def changed(index, new):
 def test_bad_input_gets_one_message(command, options, table, message):
     status, out, err = command(*options, **table)
     assert (status, out, err.count("\n")) == (2, "", 1) and message in err
+
+
+def test_noise_auto_reports_the_level_and_the_errors(command, tmp_path):
+    values = VALUES + 0.05 * NOISE
+    model = json.loads(command("--noise", "auto", "--json", values=values)[1])
+    assert model["noise"] == pytest.approx(0.05, rel=0.3) and len(model["interactions"]) == 2
+    errors = model["standard_errors"]["hessian"]
+    assert abs(model["hessian"][0][1] - 3 / UNITS[0] / UNITS[1]) < 3 * errors[0][1]
+    assert errors[0][1] < model["hessian"][0][1] / 50 and errors[3][4] is None
+    out = command("--noise", "auto", "--out", "terms.csv", values=values)[1]
+    assert "Noise: 0.0" in out and " ± " in out and "assumes" in out
+    terms = list(csv.DictReader((tmp_path / "terms.csv").read_text().splitlines()))
+    assert float(terms[-2]["standard_error"]) == pytest.approx(errors[0][1])
+    assert "--noise auto" in command(values=values)[2]
+
+
+def test_a_poor_fit_is_put_in_plain_figures(command):
+    out = command(values=NOISE)[1]
+    assert re.search(r"or [1-9]\d0% of the values' spread", out) and "worse than their mean" in out
+
+
+def saved(capsys, columns, *options):
+    pandas.DataFrame(columns).to_csv("design.csv", index=False)
+    return main(["fit", "design.csv", *options]), *capsys.readouterr()
+
+
+def fractional_factorial():
+    """Eight factors in 16 runs."""
+    a, b, c, d = np.array(list(itertools.product([-1, 1], repeat=4))).T
+    return dict(
+        zip("ABCDEFGH", [a, b, c, d, b * c * d, a * c * d, a * b * c, a * b * d], strict=True)
+    )
+
+
+@pytest.mark.parametrize("options", [[], ["--noise", "0.01"], ["--noise", "auto"]])
+def test_aliased_interactions_are_named_together(command, capsys, options):
+    design = fractional_factorial()
+    values = 5 + design["C"] + 2 * design["A"] * design["B"] + 0.005 * NOISE[:16] * bool(options)
+    orders = {"Unnamed: 0": range(16), "StdOrder": range(1, 17), "RunOrder": np.argsort(NOISE[:16])}
+    status, out, err = saved(capsys, orders | design | {"y": values}, *options)
+    assert status == 0 and "A × B = C × G = D × H = E × F\n" in out and out.count(" = ") == 3
+    assert all(f"skipped column {name!r} (it numbers the rows)" in err for name in orders)
+
+
+def test_an_interaction_that_is_a_main_effect_is_named(command, capsys):
+    design = fractional_factorial()
+    design["H"] = design["A"] * design["B"]
+    model = json.loads(saved(capsys, design | {"y": 3.0 * design["H"]}, "--json")[1])
+    assert [["H"], ["A", "B"], ["C", "G"], ["E", "F"]] in model["aliases"]
+
+
+@pytest.mark.parametrize("levels", [["B1", "B2", "B3"], [7, 1, 2.5]])
+def test_each_block_gets_its_own_offset(command, capsys, levels):
+    which = np.arange(40) % 3
+    values = VALUES + np.array([4.0, -3.0, -1.0])[which]
+    columns = {"day": np.array(levels, object)[which]} | dict(zip(NAMES, CUBE.T, strict=True))
+    model = json.loads(saved(capsys, columns | {"y": values}, "--block", "day", "--json")[1])
+    assert model["blocks"] == pytest.approx(dict(zip(map(str, levels), [4, -3, -1], strict=True)))
+    assert [pair[2] for pair in model["interactions"]] == pytest.approx([3, -1])
+    assert model["names"] == NAMES and model["cross_validated_error"] < 1e-9
+    status, _, err = saved(capsys, columns | {"d": 2.0 * which, "y": values}, "--block", "day")
+    assert status == 2 and "'d' cannot be told apart from the blocks" in err
+
+
+def test_a_plot_that_needs_tex_is_refused_before_the_work(command, monkeypatch):
+    monkeypatch.setenv("PATH", "")
+    status, out, err = command("--plot", "a.pgf")
+    assert (status, out, err.count("\n")) == (2, "", 1) and "install TeX" in err

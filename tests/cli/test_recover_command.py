@@ -1,11 +1,13 @@
 import json
 
 import numpy as np
+import pandas
 import pytest
 import scipy.io
 import scipy.sparse
 
 from jaxdfo.cli.main import main
+from tests.peers import highs_l1
 
 A = np.random.default_rng(0).normal(size=(12, 30))
 X = np.zeros(30)
@@ -68,3 +70,22 @@ def test_bad_input_gets_one_message(command, arguments, message):
     np.savetxt("short.csv", B[:5])
     status, out, err = command(*arguments.split())
     assert (status, out, err.count("\n")) == (2, "", 1) and message in err
+
+
+@pytest.mark.parametrize("index", [False, True])
+@pytest.mark.parametrize("matrix", [A, np.sign(A).astype(int)], ids=["fractions", "whole"])
+def test_the_headers_that_pandas_writes_are_not_values(command, matrix, index):
+    pandas.DataFrame(matrix).to_csv("A.csv", index=index)
+    pandas.DataFrame(matrix @ X).to_csv("b.csv", index=index)
+    status, out, err = command("A.csv", "b.csv", "--json")
+    assert status == 0 and err.count("taken for the header") == 2
+    assert len(json.loads(out)["dual"]) == 12
+    np.testing.assert_allclose(json.loads(out)["x"], highs_l1(matrix, matrix @ X), atol=1e-8)
+
+
+def test_a_workbook_may_hold_both(command):
+    with pandas.ExcelWriter("both.xlsx") as writer:
+        pandas.DataFrame(A).to_excel(writer, sheet_name="A")
+        pandas.DataFrame(B).to_excel(writer, sheet_name="b")
+    status, out, _ = command("both.xlsx", "both.xlsx", "--sheet", "A", "--sheet", "b", "--json")
+    assert status == 0 and json.loads(out)["x"] == pytest.approx(X)

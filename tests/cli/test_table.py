@@ -212,3 +212,35 @@ def test_arrays_are_known_by_their_content(read):
 def test_a_bad_array_is_refused(read, content, message):
     with pytest.raises(ValueError, match=message):
         read(content)
+
+
+MARKET = "%%MatrixMarket matrix coordinate real general\n% made by hand\n2 2 2\n1 1 1500\n2 2 1.5\n"
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        MARKET.replace("1500", "1.5D+03"),
+        MARKET.replace("1500", "+1.5d3").replace("\n", "\r\n").rstrip(),
+        MARKET.replace("real", "integer"),
+        MARKET.encode("utf-8-sig"),
+        MARKET.encode("utf-16"),
+        MARKET.encode("utf-16-be"),
+        "\n \n" + MARKET.lower(),
+        "%%MatrixMarket matrix array real symmetric\n2 2\n1.5D+03\n0\n\n1.5\n",
+    ],
+)
+def test_matrix_market_is_read_as_other_programs_write_it(read, content):
+    assert read(content).numbers.tolist() == [[1500, 0], [0, 1.5]]
+
+
+@pytest.mark.parametrize("entry", ["1,5", "1.5x", "1.5 2", "", "1.5-100", "0x10"])
+def test_no_part_of_a_matrix_market_entry_is_dropped(read, entry):
+    with pytest.raises(ValueError, match=r"line 6: '2 2.* is no Matrix Market entry"):
+        read("\n" + MARKET.replace("1.5", entry))
+
+
+def test_a_count_is_no_variable_wherever_it_stands(read):
+    assert read(with_column(["Run", 3, 1, 2, 4], "{line},{cell}")).names == NAMES
+    assert read(with_column(["run order", 1, 2, 1, 2], "{line},{cell}")).names == NAMES
+    assert read(with_column(["index", 10, 20, 30, 50], "{line},{cell}")).names == [*NAMES, "index"]

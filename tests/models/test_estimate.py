@@ -247,3 +247,62 @@ def test_another_function_needs_no_compilation(compilations):
 def test_bad_arguments_are_refused_before_any_evaluation(x0, options, message):
     with pytest.raises(ValueError, match=message):
         estimate(pytest.fail, x0, **options)
+
+
+def in_units(hessian, units):
+    return hessian * units * units[:, None]
+
+
+@pytest.mark.parametrize("units", [(1e-3, 3), (1e-4, 30)])
+def test_each_variable_gets_its_own_radius(units):
+    result = estimate(lambda x: np.cosh(x / units).sum(), np.zeros(2))
+    assert result.success
+    np.testing.assert_allclose(
+        in_units(result.model.hessian, np.array(units)), np.eye(2), atol=1e-3
+    )
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_answer_does_not_depend_on_the_units(seed):
+    units = 10 ** np.random.default_rng(seed).uniform(-6, 6, N)
+    plain, scaled = estimate(rosen, X0), estimate(lambda x: rosen(x / units), X0 * units)
+    assert scaled.success and scaled.nfev <= 1.5 * plain.nfev
+    assert relative(in_units(scaled.model.hessian, units), HESSIAN) < 1e-3
+
+
+def test_a_steep_slope_does_not_pass_for_a_zero_hessian():
+    result = estimate(lambda x: 1e13 * x[0] + x @ x, np.zeros(2))
+    if result.success:
+        np.testing.assert_allclose(result.model.hessian, 2 * np.eye(2), atol=0.1)
+    else:
+        assert "rounding" in result.message
+
+
+@pytest.mark.parametrize("radius", [None, 1e-5])
+def test_no_evaluation_leaves_the_bounds(radius):
+    lower = np.where(np.arange(N) % 3 == 0, X0, -np.inf)
+    upper = np.where(np.arange(N) % 3 == 1, X0 + 1e-9, np.inf)
+    result = estimate(rosen, X0, radius, bounds=list(zip(lower, upper, strict=True)))
+    assert result.success and relative(result.model.hessian, HESSIAN) < 1e-3
+    assert np.all((lower <= result.points) & (result.points <= upper))
+    assert relative(result.model.gradient, rosen_der(X0)) < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("bounds", "message"), [([(1, 2), (0, 1)], "0.*outside"), ([(0, 1), (0.5, 0.5)], "1.*move")]
+)
+def test_bounds_that_leave_no_room_are_refused(bounds, message):
+    with pytest.raises(ValueError, match=f"variable {message}"):
+        estimate(rosen, [0.5, 0.5], bounds=bounds)
+
+
+def test_rosenbrock_with_100_variables_needs_no_matrix(capsys):
+    x0 = np.random.default_rng(0).uniform(-1, 1, 100)
+    result = estimate(rosen, x0, progress=True)
+    assert result.success and result.nfev <= 701 and "values" in capsys.readouterr().err
+    assert relative(result.model.hessian, rosen_hess(x0)) < 1e-3
+
+
+def test_what_cannot_fit_in_memory_is_refused_before_any_evaluation():
+    with pytest.raises(ValueError, match=r"GB|TB"):
+        estimate(lambda x: 1 / 0, np.zeros(10**5))

@@ -6,6 +6,7 @@ from hypothesis import given, strategies as st
 
 import jaxdfo
 from jaxdfo import fit
+from jaxdfo.models import table
 from tests.peers import highs_l1
 
 # One shape for nearly every test, because each is compiled: 40 points for 45 coefficients.
@@ -247,3 +248,56 @@ def test_new_values_and_noise_need_no_compilation(compilations):
 def test_bad_arguments_are_named(points, values, options, message):
     with pytest.raises(ValueError, match=message):
         fit(points, values, **options)
+
+
+def test_noise_auto_finds_the_level_and_errors_that_cover_the_truth():
+    noise = 0.1 * np.random.default_rng(3).normal(size=(12, P))
+    result = fit(POINTS, VALUES + noise, noise="auto", center=ORIGIN)
+    assert result.success.all() and np.median(result.noise) == pytest.approx(0.1, rel=0.15)
+    misses = np.abs(result.model.hessian - HESSIAN) / result.errors.hessian
+    assert np.mean(misses[:, HESSIAN != 0] < 2) > 0.85 and np.nanmean(misses) > 0.5
+    assert np.mean(np.abs(result.model.gradient - GRADIENT) < 2 * result.errors.gradient) > 0.88
+    assert np.array_equal(np.isnan(result.errors.hessian), result.model.hessian == 0)
+
+
+def test_the_errors_are_those_of_least_squares_and_repeats_give_the_level():
+    points = np.vstack([POINTS[:-6], POINTS[:6]])
+    values = planted(points) + 0.01 * ROUGH
+    result = fit(points * 100 + 5, values, noise="auto", center=ORIGIN + 5)
+    assert result.repeats == 6
+    assert result.noise == pytest.approx(np.sqrt(np.sum((values[:6] - values[-6:]) ** 2) / 12))
+    x = points.T * 100
+    columns = np.column_stack([x[0] * x[3], x[2] * x[7], x[5] ** 2 / 2, *x, np.ones(P)])
+    found, (squares,), *_ = np.linalg.lstsq(columns, values)
+    level = max(result.noise, np.sqrt(squares / (P - 12)))
+    errors = level * np.sqrt(np.diag(np.linalg.inv(columns.T @ columns)))
+    for ours, theirs in (result.model, found), (result.errors, errors):
+        numbers = [*ours.hessian[[0, 2, 5], [3, 7, 5]], *ours.gradient, ours.value]
+        np.testing.assert_allclose(numbers, theirs, rtol=1e-7)
+
+
+def test_noise_auto_fails_where_nothing_can_measure_it():
+    assert "left over" in fit(POINTS[:10], VALUES[:10], noise="auto").message
+    assert "NaN" in fit(POINTS, VALUES * np.nan, noise="auto").message
+    assert fit(POINTS, VALUES, noise="auto").noise < 1e-12
+    assert fit(POINTS, 0 * VALUES, noise="auto").noise == 0
+    with pytest.raises(ValueError, match="cannot be combined"):
+        fit(POINTS, VALUES, noise="auto", model="frobenius")
+    with pytest.raises(ValueError, match="noise='automatic'"):
+        fit(POINTS, VALUES, noise="automatic")
+    with pytest.raises(TypeError, match="inside jit"):
+        jax.jit(lambda values: fit(POINTS, values, noise="auto"))(VALUES)
+
+
+@pytest.mark.parametrize("noise", [0, 1e-3])
+def test_a_large_table_is_fitted_without_its_matrix(noise, monkeypatch):
+    monkeypatch.delattr(table, "solve_batch")
+    random, n = np.random.default_rng(0), 150
+    points, hessian = random.uniform(2, 6, (900, n)), np.eye(n, k=90) + np.eye(n, k=-90)
+    values = np.sum(points @ hessian * points, axis=1) / 2 + noise * random.normal(size=900)
+    result = fit(points, values, noise=noise)
+    assert result.success and result.residual <= noise + 1e-9
+    np.testing.assert_allclose(result.model.hessian, hessian, atol=noise + 1e-9)
+    np.testing.assert_array_equal(result.model.hessian != 0, hessian != 0)
+    assert "Infeasible" in fit(points[[0, *range(899)]], values, model="frobenius").message
+    assert "constant" in fit(points * (np.arange(n) > 0), values, noise=noise).message

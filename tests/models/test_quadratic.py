@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from jaxdfo import Quadratic
+from jaxdfo.runtime.display import save_plot
 
 HESSIAN = np.array([[2.0, 0.0, -5.0], [0.0, 0.0, 0.01], [-5.0, 0.01, 10.0]])
 MODEL = Quadratic(np.array([1.0, 2.0, 3.0]), 7.0, np.array([1.0, -1.0, 0.5]), HESSIAN)
@@ -71,3 +72,14 @@ def test_bad_arguments_are_named():
         MODEL.plot(names=["a"])
     with pytest.raises(ValueError, match="scale=0"):
         MODEL.interactions(scale=[1, 0, 1])
+
+
+def test_names_get_a_font_that_has_their_letters_or_one_warning(tmp_path):
+    model = Quadratic([0, 0], 0, [0, 0], [[1, 2], [2, 0]])
+    # Matplotlib ships a font with the first, which is not its usual one. None has the second.
+    save_plot(lambda ax: model.plot(ax, names=["𝔄", "b"]), tmp_path / "a.png")
+    with pytest.warns(UserWarning, match="No font") as caught:
+        save_plot(
+            lambda ax: model.plot(ax, names=["\U0010fff0\U0010fff1", "b"]), tmp_path / "a.png"
+        )
+    assert len(caught) == 1

@@ -82,6 +82,9 @@ def _cells(row: Row, columns: list[int]) -> list[str]:
 
 def _counts_columns(rows: list[Row], numeric: list[int]) -> bool:
     """Whether the first row is 0, 1, 2, …, as pandas heads an array, above rows of fractions."""
+    first, labels = rows[0].cells[: rows[0].width], [row.cells[0] for row in rows[1:]]
+    if first[1:] and first == ["", *map(str, range(len(first) - 1))] and labels:
+        return len(set(labels) - {""}) == len(labels)  # and it numbers the rows too
     counted = [column for column in numeric if is_number("".join(_cells(rows[0], [column])))]
     if len(counted) < 2 or _cells(rows[0], counted) != [str(k) for k in range(len(counted))]:
         return False

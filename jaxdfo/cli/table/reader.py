@@ -2,20 +2,25 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from tokenize import TokenError
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxdfo.cli.table.arrays import read_matrix_market, read_npy
 from jaxdfo.cli.table.cells import DECIMAL_MARKS, is_missing, is_number, meant_as_number, to_numbers
 from jaxdfo.cli.table.header import Body, find_body
-from jaxdfo.cli.table.rows import Row, parse_sheet, read_text
-from jaxdfo.runtime import machine
-from jaxdfo.runtime.precision import real_array
+from jaxdfo.cli.table.rows import Row, Sheet, parse_sheet, read_text
+from jaxdfo.cli.table.workbook import cell_name, is_workbook, read_workbook
 
-_COUNTER = re.compile(r"#|(run|trial|case|row|sample)?[ _]?(id|index|no\.?|nr\.?|number|#)?", re.I)
+# Headings of a column that may number the rows, and of one that surely does.
+_COUNTER = re.compile(
+    r"#|(run|trial|case|row|sample|std|obs)?[ _]?(id|index|no\.?|nr\.?|number|order|#)?"
+    r"|unnamed: \d+|level_0",
+    re.I,
+)
+_ORDER = re.compile(r"(run|std|standard)[ _.-]?order|unnamed: 0(\.\d+)*", re.I)
 _SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|summe|mean|average|median|std|stdev):?", re.I)
 
 
@@ -26,59 +31,104 @@ class Table(NamedTuple):
     lines: Sequence[int]  # of each row in the file, from 1
     line_word: str  # what the file's user calls one of those
     notes: list[str]  # what was skipped or assumed
+    blocks: Sequence[str] = ()  # of each row, if a column was named for them
+    numbered: bool = False  # the first row reads 0, 1, 2, …, so it may be pandas' header
 
 
 def read_table(
-    path: Path, *, decimal: str | None = None, ignore: Sequence[str] = (), vector: bool = False
+    path: Path,
+    *,
+    decimal: str | None = None,
+    ignore: Sequence[str] = (),
+    vector: bool = False,
+    sheet: str | None = None,
+    block: str | None = None,
 ) -> Table:
-    """Read delimited text, .npy or Matrix Market. Errors name the file, the line and the cause.
+    """Read delimited text, .xlsx, .npy or Matrix Market. Errors name the file, place and cause.
 
     Args:
         decimal: "point", "comma", or None to infer it.
         ignore: Names or positions of columns that are not read.
         vector: One column is likely, so 1,5 may be a single number.
+        sheet: Its name or position in a workbook.
+        block: The name or position of a column that is read as labels.
     """
+    notes: list[str] = []
+    mark = DECIMAL_MARKS[decimal] if decimal else None
     try:
-        if (array := read_array(path)) is not None:
-            return _from_array(array, ignore)
-        return _from_text(path, DECIMAL_MARKS[decimal] if decimal else None, ignore, vector)
+        if is_workbook(path):
+            text = read_workbook(path, sheet, mark or ".", notes)
+            return _from_workbook(text, mark, ignore, block, notes)
+        if sheet is not None:
+            raise ValueError("this is no .xlsx workbook: leave out --sheet")
+        if (array := read_npy(path)) is None:
+            array = read_matrix_market(text := read_text(path, notes))
+        if array is not None:
+            return _from_array(array, ignore, block)
+        parsed = parse_sheet(text)
+        if vector and parsed.separator == "," and _is_one_column(parsed.rows, mark):
+            parsed = parse_sheet(text, one_column=True)
+        return _from_sheet(parsed, mark, ignore, block, notes, lambda line, _: f"line {line}")
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 
 
-def _from_array(array: np.ndarray, ignore: Sequence[str]) -> Table:
+def _from_array(array: np.ndarray, ignore: Sequence[str], block: str | None) -> Table:
     positions = range(1, array.shape[1] + 1)
     names = [f"column {position}" for position in positions]
-    ignored = {find_column(key, names, positions) for key in ignore}
+    labelled = [] if block is None else [find_column(block, names, positions)]
+    ignored = {find_column(key, names, positions) for key in ignore}.union(labelled)
     columns = [column for column in range(len(names)) if column not in ignored]
-    numbers = array[:, columns] if ignored else array
-    for row, column in np.argwhere(~np.isfinite(numbers))[:1]:
+    for row, column in np.argwhere(~np.isfinite(array[:, columns + labelled]))[:1]:
         raise ValueError(
-            f"row {row + 1}, {names[columns[column]]} is {numbers[row, column]}: "
+            f"row {row + 1}, {names[(at := (columns + labelled)[column])]} is {array[row, at]}: "
             "replace it with a finite number"
         )
     kept = [names[column] for column in columns], [column + 1 for column in columns]
-    return Table(numbers, *kept, range(1, len(array) + 1), "row", [])
+    blocks = [f"{level:.15g}" for level in array[:, labelled].ravel()]
+    numbers = array[:, columns] if ignored else array
+    return Table(numbers, *kept, range(1, len(array) + 1), "row", [], blocks)
 
 
-def _from_text(path: Path, mark: str | None, ignore: Sequence[str], vector: bool) -> Table:
-    notes: list[str] = []
-    text = read_text(path, notes)
-    sheet = parse_sheet(text)
-    if vector and sheet.separator == "," and _is_one_column(sheet.rows, mark):
-        sheet = parse_sheet(text, one_column=True)
+def _from_workbook(
+    text: str, mark: str | None, ignore: Sequence[str], block: str | None, notes: list[str]
+) -> Table:
+    def in_rows(message: str) -> str:
+        return re.sub(r"\bline(?=s? \d)", "row", message)
+
+    def locate(row: int, column: int) -> str:
+        return f"cell {cell_name(row, column + 1)}"
+
+    try:
+        table = _from_sheet(parse_sheet(text, separator="\t"), mark, ignore, block, notes, locate)
+    except ValueError as error:
+        raise ValueError(in_rows(str(error))) from None
+    return table._replace(line_word="row", notes=list(map(in_rows, notes)))
+
+
+def _from_sheet(
+    sheet: Sheet,
+    mark: str | None,
+    ignore: Sequence[str],
+    block: str | None,
+    notes: list[str],
+    locate: Callable[[int, int], str],
+) -> Table:
     body = find_body(sheet, notes)
-    names = _names(body)
-    ignored = {find_column(key, names, range(1, body.width + 1)) for key in ignore}
+    names, positions = _names(body), range(1, body.width + 1)
+    labelled = [] if block is None else [find_column(block, names, positions)]
+    ignored = {find_column(key, names, positions) for key in ignore}.union(labelled)
     columns = _numeric_columns(body, names, ignored, notes)
-    _check_rows(body, names, columns)
 
-    def place(index: int) -> str:
-        row, column = divmod(index, len(columns))
-        return f"line {body.rows[row].line}, {_describe(names, columns[column])}"
+    def place(row: Row, column: int) -> str:
+        return f"{locate(row.line, column)}, {_describe(names, column)}"
 
+    def place_of(index: int) -> str:
+        return place(body.rows[index // len(columns)], columns[index % len(columns)])
+
+    _check_rows(body, columns, place)
     cells = [row.cells[column] for row in body.rows for column in columns]
-    numbers = to_numbers(cells, place, mark=mark, separator=sheet.separator)
+    numbers = to_numbers(cells, place_of, mark=mark, separator=sheet.separator)
     return Table(
         numbers.reshape(-1, len(columns)),
         [names[column] for column in columns],
@@ -86,7 +136,21 @@ def _from_text(path: Path, mark: str | None, ignore: Sequence[str], vector: bool
         [row.line for row in body.rows],
         "line",
         notes,
+        [_block(row, column, place) for column in labelled for row in body.rows],
+        body.header is None and cells[: len(columns)] == list(map(str, range(len(columns)))),
     )
+
+
+def _block(row: Row, column: int, place: Callable[[Row, int], str]) -> str:
+    """1, 1.0 and 1.00 are one block."""
+    if not (label := _printable("".join(row.cells[column : column + 1]))):
+        raise ValueError(f"{place(row, column)}: the cell is empty: name the block of every run")
+    return re.sub(r"^([+-]?\d+)[.,]0{1,2}$|^([+-]?\d+)\.0{4,}(e\+00)?$", r"\1\2", label)
+
+
+def _printable(text: str) -> str:
+    """On one line, and without characters that a terminal would obey."""
+    return " ".join("".join(c if c.isprintable() else " " for c in text).split())
 
 
 def find_column(key: str, names: Sequence[str], positions: Sequence[int]) -> int:
@@ -122,9 +186,9 @@ def _is_one_column(rows: list[Row], mark: str | None) -> bool:
 
 
 def _names(body: Body) -> list[str]:
-    """Distinct, on one line, and without characters that a terminal would obey."""
+    """Distinct ones."""
     given = body.header.cells[: body.width] if body.header else [""] * body.width
-    given = [" ".join("".join(c if c.isprintable() else " " for c in n).split()) for n in given]
+    given = list(map(_printable, given))
     counts = Counter(given)
     return [
         f"column {k}" if not name else name if counts[name] == 1 else f"{name} (column {k})"
@@ -142,6 +206,7 @@ def _numeric_columns(
 ) -> list[int]:
     """A column with any number in it is kept, so that its other cells are reported."""
     columns = []
+    start = min(next(k for k, cell in enumerate(row.cells) if cell) for row in body.rows)
     for column in sorted(set(range(body.width)) - ignored):
         cells = [row.cells[column] if column < len(row.cells) else "" for row in body.rows]
         heading = body.header.cells[column] if body.header else None
@@ -149,7 +214,7 @@ def _numeric_columns(
             continue
         if not any(map(meant_as_number, cells)) and not all(map(is_missing, cells)):
             notes.append(f"skipped {_describe(names, column)} (text)")
-        elif column == 0 and heading is not None and _counts_rows(heading, cells):
+        elif heading is not None and _counts_rows(heading, cells, first=column == start):
             notes.append(f"skipped {_describe(names, column)} (it numbers the rows)")
         else:
             columns.append(column)
@@ -158,12 +223,17 @@ def _numeric_columns(
     return columns
 
 
-def _counts_rows(heading: str, cells: list[str]) -> bool:
-    distinct_and_whole = len(set(cells)) == len(cells) and all(map(str.isdigit, cells))
-    return distinct_and_whole and bool(_COUNTER.fullmatch(heading))
+def _counts_rows(heading: str, cells: list[str], *, first: bool) -> bool:
+    """Further right, only an unbroken count makes a common name mean the row's number."""
+    if not all(re.fullmatch(r"\d{1,18}(\.0)?", cell, re.ASCII) for cell in cells):
+        return False
+    numbers = {int(cell.removesuffix(".0")) for cell in cells}
+    unbroken = bool(heading) and max(numbers) - min(numbers) + 1 == len(cells)
+    counts = len(numbers) == len(cells) and (first or unbroken)
+    return bool(_ORDER.fullmatch(heading) or (counts and _COUNTER.fullmatch(heading)))
 
 
-def _check_rows(body: Body, names: list[str], columns: list[int]) -> None:
+def _check_rows(body: Body, columns: list[int], place: Callable[[Row, int], str]) -> None:
     others = sorted(set(range(body.width)) - set(columns))
     for row in body.rows:
         if not any(meant_as_number(cell) or is_missing(cell) for cell in row.cells if cell):
@@ -188,43 +258,6 @@ def _check_rows(body: Body, names: list[str], columns: list[int]) -> None:
             if not is_number(cell := row.cells[column]):
                 problem = f"{cell[:40]!r} is not a finite number" if cell else "the cell is empty"
                 raise ValueError(
-                    f"line {row.line}, {_describe(names, column)}: {problem}: "
+                    f"{place(row, column)}: {problem}: "
                     "write a plain number, or leave out the row or the column"
                 )
-
-
-def read_array(path: Path) -> np.ndarray | None:
-    """A vector becomes one column. None means that the file is in neither format."""
-    if not path.is_file():  # a pipe can be read only once
-        return None
-    with open(path, "rb") as file:
-        start = file.read(14)
-    if start.startswith(b"\x93NUMPY"):
-        kind, read = ".npy", _read_npy
-    elif start.lower() == b"%%matrixmarket":
-        kind, read = "Matrix Market", _read_matrix_market
-    else:
-        return None
-    try:
-        array = real_array("the array", read(path))
-    except TypeError as error:
-        raise ValueError(error) from None
-    except (ValueError, EOFError, OverflowError, SyntaxError, TokenError) as error:
-        raise ValueError(f"cannot read it as {kind} numbers ({error}): save it again") from None
-    if array.ndim > 2 or array.size == 0:
-        raise ValueError(f"the array has shape {array.shape}: save a matrix or a vector")
-    return array if array.ndim == 2 else array.reshape(-1, 1)
-
-
-def _read_npy(path: Path) -> np.ndarray:
-    mapped = np.load(path, mmap_mode="r", allow_pickle=False)
-    machine.require_memory(8 * mapped.size, "it", "use a smaller matrix")
-    return np.array(mapped)
-
-
-def _read_matrix_market(path: Path) -> np.ndarray:
-    from scipy.io import mminfo, mmread
-
-    rows, columns, entries, *_ = mminfo(path)
-    machine.require_memory(8 * max(rows * columns, 3 * entries), "it", "use a smaller matrix")
-    return mmread(path, spmatrix=False)

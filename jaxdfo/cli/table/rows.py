@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from jaxdfo.cli.table.cells import is_number, tidy
+from jaxdfo.runtime import machine
 
 # Reading text takes about thirty times the file's size in memory.
 LARGEST_FILE = 50 * 10**6
@@ -42,14 +43,14 @@ class Sheet(NamedTuple):
     separator: str
 
 
-def parse_sheet(text: str, *, one_column: bool = False) -> Sheet:
+def parse_sheet(text: str, *, one_column: bool = False, separator: str | None = None) -> Sheet:
     """With `one_column`, a comma is not taken for a separator."""
     lines = re.split(r"\r\n|\r|\n", text)
     is_comment = [bool(_COMMENT.match(line)) for line in lines]
     content = ["" if comment else line for line, comment in zip(lines, is_comment, strict=True)]
     if declared := re.fullmatch(r'"?sep=(.)"?\W*', content[0], re.I):
         separator, content[0] = declared[1], ""
-    else:
+    elif separator is None:
         separator = _infer_separator(content, "\t;|" if one_column else "\t;,|")
     comments = [
         Row(number, split(line.strip().lstrip("#"), separator))
@@ -75,13 +76,18 @@ def spread(items: Sequence, count: int = SAMPLE) -> Sequence:
 def read_text(path: Path, notes: list[str]) -> str:
     with open(path, "rb") as file:
         data = file.read(LARGEST_FILE + 1)
-    if len(data) > LARGEST_FILE:
-        raise ValueError(
-            f"the file is above the limit of {LARGEST_FILE // 10**6} MB for text: "
-            "use fewer rows, or save the numbers as .npy"
-        )
+        if b"%%matrixmarket" in data[:400].lower().replace(b"\0", b""):
+            machine.require_memory(8 * path.stat().st_size, "reading it", "save it as .npy")
+            data += file.read()
+        elif len(data) > LARGEST_FILE:
+            raise ValueError(
+                f"the file is above the limit of {LARGEST_FILE // 10**6} MB for text: "
+                "use fewer rows, or save the numbers as .npy"
+            )
     if data.startswith(_WORKBOOKS):
-        raise ValueError("this is a workbook or an archive: save the table as CSV")
+        raise ValueError(
+            "this workbook is old, encrypted or piped: save it as an .xlsx or CSV file"
+        )
     encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), None)
     if encoding is None and data[:400].count(0) > len(data[:400]) / 4:
         encoding = "utf-16-le" if data[1:400:2].count(0) > data[:400:2].count(0) else "utf-16-be"

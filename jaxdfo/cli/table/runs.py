@@ -32,6 +32,27 @@ class Runs(NamedTuple):
         """Half the range of each variable."""
         return self.points.max(axis=0) / 2 - self.points.min(axis=0) / 2
 
+    @property
+    def levels(self) -> list[str]:
+        """The names of the blocks."""
+        return list(dict.fromkeys(self.table.blocks))
+
+    @property
+    def blocks(self) -> np.ndarray:
+        """A column for each block but the last, whose offset makes their sum zero."""
+        members = np.zeros((len(self.values), len(self.levels)))
+        for column, level in enumerate(self.levels):
+            members[:, column] = [block == level for block in self.table.blocks]
+        return members[:, :-1] - members[:, -1:]
+
+    def confounded(self) -> np.ndarray:
+        """The variables of a linear relation that holds within each block."""
+        blocks = np.column_stack([self.blocks, np.ones(len(self.values))])
+        scaled = (self.points - self.points.mean(axis=0)) / self.reach
+        within = scaled - blocks @ np.linalg.lstsq(blocks, scaled)[0]
+        _, sizes, right = np.linalg.svd(within, full_matrices=False)
+        return (np.abs(right[sizes < _NEARLY_COLLINEAR]) > 0.01).any(axis=0)
+
     def named(self, mask: np.ndarray) -> str:
         return ", ".join(repr(self.names[column]) for column in np.flatnonzero(mask))
 
@@ -46,7 +67,8 @@ class Runs(NamedTuple):
 
     def disagreement(self) -> str | None:
         """The repeated point whose values differ most."""
-        _, first, group = np.unique(self.points, axis=0, return_index=True, return_inverse=True)
+        places = np.hstack([self.points, self.blocks])
+        _, first, group = np.unique(places, axis=0, return_index=True, return_inverse=True)
         original = first[group.ravel()]
         later = int(np.argmax(np.abs(self.values - self.values[original])))
         earlier, lines = original[later], self.table.lines

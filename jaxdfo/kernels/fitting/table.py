@@ -22,7 +22,7 @@ from jaxdfo.kernels.linalg import norm, or_one
 # Variables whose ranges lie within this factor share one scale, which is the paper's problem.
 SAME_UNITS = 4.0
 # Multiples of one value's rounding error: below them a coefficient, or a residual, is zero.
-_ZERO_COEFFICIENT, _ZERO_RESIDUAL = 4, 100
+_ZERO_COEFFICIENT, ZERO_RESIDUAL = 4, 100
 
 
 class FitStatus(enum.IntEnum):
@@ -32,10 +32,12 @@ class FitStatus(enum.IntEnum):
     DEGENERATE = 3
     INFEASIBLE = 4
     UNSOLVED = 5
+    NO_SPARE = 6
 
 
 class Sites(NamedTuple):
     points: Any  # (p, n)
+    blocks: Any  # (p, k): free columns that are no part of the model
     used: Any  # (p,)
     scale: Any  # (n,), or zeros to take it from the points
     epsilon: Any  # the relative rounding error of the points
@@ -50,6 +52,7 @@ class Observations(NamedTuple):
 
 class Fitted(NamedTuple):
     derivatives: Derivatives
+    offsets: Array  # the coefficients of the blocks
     residual: Array
     status: Array
 
@@ -78,23 +81,25 @@ class TableFitter:
     noisy: bool
 
     def prepare(self, sites: Sites) -> _FactoredSites:
-        points, used, scale, epsilon = lax.stop_gradient(sites)
+        points, blocks, used, scale, epsilon = lax.stop_gradient(sites)
         finite = jnp.isfinite(points).all()
         points = jnp.where(finite, points, 0)
         low, high = points.min(axis=0) / 2, points.max(axis=0) / 2
         middle, reach = low + high, high - low
         constant = reach <= 2 * epsilon * jnp.abs(middle)
-        scale = _scale(jnp.where(constant, 0, reach), scale)
+        scale = unit_lengths(jnp.where(constant, 0, reach), scale)
         scaled = jnp.where(constant, 0, points - middle) / scale
         blur = epsilon * (1 + jnp.max(jnp.abs(middle) / scale * ~constant))
 
-        matrix = self.terms.matrix(scaled) * used[:, None]
+        matrix = jnp.hstack([self.terms.matrix(scaled), blocks]) * used[:, None]
         penalised, free_columns = jnp.split(matrix, [self.terms.penalised], axis=1)
         span = jnp.sqrt(used.sum().astype(blur.dtype)) + self.terms.size**0.5
         free, reduced = spectra(penalised, free_columns, 4 * blur * span)
-        degenerate = free.rank < self.terms.free
+        degenerate = free.rank < free_columns.shape[1]
         if self.terms.degree == 1:
-            degenerate |= (used.sum() > self.terms.n) & (reduced.rank < self.terms.n)
+            degenerate |= (used.sum() > self.terms.n + blocks.shape[1]) & (
+                reduced.rank < self.terms.n
+            )
         status = jnp.select(
             [~finite, constant.any(), degenerate],
             [FitStatus.NOT_FINITE, FitStatus.CONSTANT_VARIABLE, FitStatus.DEGENERATE],
@@ -117,16 +122,16 @@ class TableFitter:
         rest, rows = free.remove(b), used.sum().astype(b.dtype)
         rest *= norm(rest) > _ZERO_COEFFICIENT * rounding * rows**0.5
         x, solved = self._penalised_part(reduced, rest @ reduced.left, noise, rounding)
-        z = free.solve(b - prepared.penalised @ x)
+        z, offsets = jnp.split(free.solve(b - prepared.penalised @ x), [self.terms.free])
         coefficients = jnp.concatenate([x, z])
         is_leading = jnp.arange(self.terms.size) < self.terms.leading
         coefficients *= ~is_leading | (jnp.abs(coefficients) > _ZERO_COEFFICIENT * rounding)
 
         spare = jnp.maximum(rows - free.rank - reduced.rank, 1)
-        allowed = (
-            noise * _chi_bound(spare) + _ZERO_RESIDUAL * (rounding + prepared.blur) * rows**0.5
+        allowed = noise * chi_bound(spare) + ZERO_RESIDUAL * (rounding + prepared.blur) * rows**0.5
+        infeasible = (rows <= self.terms.size + len(offsets)) & (
+            norm(reduced.remove(rest)) > allowed
         )
-        infeasible = (rows <= self.terms.size) & (norm(reduced.remove(rest)) > allowed)
         status = jnp.select(
             [~valid, prepared.status != FitStatus.FITTED, infeasible, ~solved],
             [FitStatus.NOT_FINITE, prepared.status, FitStatus.INFEASIBLE, FitStatus.UNSOLVED],
@@ -137,7 +142,8 @@ class TableFitter:
         derivatives = self.terms.derivatives(coefficients, at, prepared.scale)
         residual = norm(free.remove(b - prepared.penalised @ x)) * height / rows**0.5
         derivatives = jax.tree.map(lambda a: jnp.where(valid, a, jnp.nan), derivatives)
-        return Fitted(derivatives, jnp.where(valid, residual, jnp.nan), status.astype(jnp.int32))
+        residual = jnp.where(valid, residual, jnp.nan)
+        return Fitted(derivatives, offsets * height, residual, status.astype(jnp.int32))
 
     def advance(self, prepared: _FactoredSites, fitted: Fitted) -> Fitted:
         return fitted
@@ -164,11 +170,11 @@ class TableFitter:
         A, noise = sizes[:, None] * right, jnp.maximum(noise, rounding)
         solution = solve_l1(A, b, form=Ball(), level=noise * rank**0.5)
         pruned = prune(A, b, solution.x, kept=0, rows=reduced.rank, noise=noise, trust_noise=True)
-        explains = norm(pruned.residual) <= noise * _chi_bound(rank)
+        explains = norm(pruned.residual) <= noise * chi_bound(rank)
         return jnp.where(explains, pruned.x, solution.x), explains | (solution.status == 0)
 
 
-def _scale(reach: Array, given: Array) -> Array:
+def unit_lengths(reach: Array, given: Array) -> Array:
     """The length that counts as 1 for each variable. It puts every point in the unit cube."""
     widest = or_one(reach.max())
     alike = jnp.all((reach == 0) | (SAME_UNITS * reach >= widest))
@@ -176,7 +182,7 @@ def _scale(reach: Array, given: Array) -> Array:
     return jnp.where(given > 0, given * or_one(jnp.max(reach / or_one(given))), own)
 
 
-def _chi_bound(count: Array) -> Array:
+def chi_bound(count: Any) -> Any:
     """The length that a vector of so many standard normal entries exceeds once in a thousand."""
     return count**0.5 + 2.3
 

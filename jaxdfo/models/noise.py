@@ -1,0 +1,142 @@
+"""A fit whose noise is not known: the level, from repeats or cross-validation, and the errors."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from scipy.special import ndtri, stdtrit
+
+from jaxdfo.kernels.fitting.table import FitStatus
+from jaxdfo.models.judging import rms
+from jaxdfo.models.quadratic import Quadratic
+from jaxdfo.models.regression import Regression
+from jaxdfo.models.table import Fit, Tabulated, fit_rows
+from jaxdfo.models.validation import Validated, cross_validate
+
+# Fewer spare values than this say too little about the noise.
+_FEWEST_REPEATS, _FEWEST_SPARE = 3, 2
+# The levels tried: as shares of what the free terms leave, and then of the least error among those.
+_COARSE = np.array([1.5, 0.5, 0.15, 0.05, 0.01, 1e-3, 1e-5, 1e-9])
+_FINE = 2.0 ** np.linspace(0.5, -3, 8)
+# A higher level, which keeps fewer terms, is preferred unless it predicts this much worse.
+_MARGIN = 1.02
+
+
+class NoisyFit(NamedTuple):
+    """The answer of `fit` with `noise="auto"`. Every field has the batch's shape in front.
+
+    The errors are those of least squares on the terms that were kept. They assume that these are
+    the true terms, and that the noise is independent and equally large in every value.
+
+    Attributes:
+        model, residual, status: As in `Fit`.
+        noise: The standard deviation of one value.
+        errors: A `Quadratic` that holds the standard error of each number of the model, and NaN
+            for each term that was left out.
+        degrees_of_freedom: Of the errors, for Student's t.
+        repeats: How many repeated points the noise is from. With 0 it is from the residuals of
+            the model that cross-validation chose.
+        aliases: Shape (n, n). Hessian entries that the points cannot tell apart have the same
+            number here, from 1. The model gives their whole effect to one of them.
+    """
+
+    model: Quadratic
+    residual: Any
+    status: Any
+    noise: Any
+    errors: Quadratic
+    degrees_of_freedom: Any
+    repeats: Any
+    aliases: Any
+
+    @property
+    def success(self) -> Any:
+        return Fit(*self[:3]).success
+
+    @property
+    def message(self) -> str:
+        return Fit(*self[:3]).message
+
+
+class NoiseFound(NamedTuple):
+    fit: NoisyFit
+    validated: Validated
+
+
+def fit_noisy(data: Tabulated) -> NoiseFound:
+    """Of one table."""
+    if data.model != "l1":
+        raise ValueError(
+            f"noise='auto' and model={data.model!r} cannot be combined: only 'l1' selects terms"
+        )
+    p, n = data.points.shape
+    # No noise is too large for this fit, so only the points can make it fail.
+    plain = fit_rows(data, np.ones(p, bool), np.array(np.finfo(float).max ** 0.4), quick=True)
+    if not plain[0].success:
+        return _without_errors(Validated(plain[0], plain[1], math.nan, 0))
+    scatter, repeats = _repeats(data)
+    if repeats:
+        # Few repeats may put the level far too low, and noise would then pass for terms.
+        doubt = stdtrit(repeats, 0.975) / ndtri(0.975)
+        chosen = cross_validate(data, np.array([doubt * scatter]), quick=True)[0]
+    else:
+        chosen = _search(data)
+    regression = Regression(data, chosen.fit.model)
+    found = regression.solve(chosen.fit.model.center)
+    if found.spare < _FEWEST_SPARE:
+        status = np.int32(FitStatus.NO_SPARE)
+        return _without_errors(chosen._replace(fit=chosen.fit._replace(status=status)))
+    # A model that misses by more than the repeats differ is that much less certain.
+    misfit = math.sqrt(found.squares / found.spare)
+    level, freedom = (scatter, repeats) if scatter > misfit else (misfit, found.spare)
+    center, *unit_errors = vars(found.unit_errors).values()
+    errors = Quadratic(center, *(level * each for each in unit_errors))
+    aliases = np.zeros((n, n), int)
+    for number, group in enumerate(regression.aliases(), 1):
+        for term in (term for term in group if len(term) == 2):
+            aliases[term] = aliases[term[::-1]] = number
+    fit = Fit(found.model, math.sqrt(found.squares / p), np.int32(FitStatus.FITTED))
+    noisy = NoisyFit(*fit, scatter or misfit, errors, freedom, repeats, aliases)
+    return NoiseFound(noisy, chosen._replace(fit=fit, offsets=found.offsets))
+
+
+def _without_errors(validated: Validated) -> NoiseFound:
+    model = validated.fit.model
+    errors = jax.tree.map(lambda field: np.full_like(field, np.nan), model)
+    aliases = np.zeros(model.hessian.shape, int)
+    return NoiseFound(NoisyFit(*validated.fit, math.nan, errors, 0, 0, aliases), validated)
+
+
+def _repeats(data: Tabulated) -> tuple[float, int]:
+    """The pooled standard deviation at repeated points of one block, and its degrees of freedom.
+
+    A row that is repeated with its value was copied, not measured again.
+    """
+    rows = np.unique(np.column_stack([data.points, data.blocks, data.values]), axis=0)
+    _, group, counts = np.unique(rows[:, :-1], axis=0, return_inverse=True, return_counts=True)
+    if (freedom := len(rows) - len(counts)) < _FEWEST_REPEATS:
+        return 0.0, 0
+    deviations = rows[:, -1] - (np.bincount(group.ravel(), rows[:, -1]) / counts)[group.ravel()]
+    return math.hypot(*deviations) / math.sqrt(freedom), freedom
+
+
+def _search(data: Tabulated) -> Validated:
+    """The fit that predicts best, of those that leave values to measure the noise by."""
+    left_over = Regression(data, None).left_over()
+    spare = max(len(left_over) - data.terms.free - data.blocks.shape[1], 1)
+    top = rms(left_over) * math.sqrt(len(left_over) / spare) or np.finfo(float).tiny
+    tried = dict(zip(top * _COARSE, cross_validate(data, top * _COARSE, quick=True), strict=True))
+    if (least := min(each.error for each in tried.values())) > 0:
+        tried.update(
+            zip(least * _FINE, cross_validate(data, least * _FINE, quick=True), strict=True)
+        )
+
+    def is_sparse(each: Validated) -> bool:
+        kept = len(Regression(data, each.fit.model).kept)
+        return each.fit.success and spare - kept >= max(_FEWEST_SPARE, min(spare / 4, 10))
+
+    ordered = [tried[level] for level in sorted(tried, reverse=True)]
+    usable = list(filter(is_sparse, ordered)) or ordered[:1]
+    least = min(each.error for each in usable)
+    return next(each for each in usable if not each.error > _MARGIN * least)
