@@ -148,7 +148,8 @@ class Penalised(Form):
 
     def bounds(self, program: ReducedProgram, point: Point, r: Array, slopes: Array) -> tuple:
         level, (on_x, on_r) = program.target.level, program.split(slopes)
-        upper = jnp.sum(jnp.abs(program.split(point.u)[0])) + level * norm(r)
+        misfit = norm(r) * (norm(r) > program.target.rounding)
+        upper = jnp.sum(jnp.abs(program.split(point.u)[0])) + level * misfit
         steepest = jnp.maximum(jnp.maximum(peak(on_x), norm(on_r) / level), 1)
         return upper, jnp.sum(program.target.b * point.y) / steepest, jnp.zeros_like(upper)
 
@@ -173,8 +174,9 @@ class Penalised(Form):
         return dual, jnp.sum(b * dual)
 
     def standing(self, b: Array, level: Array, cost: Array, residual: Array, met: Array) -> tuple:
-        rounding = 16 * ROUNDINGS * jnp.finfo(b.dtype).eps * length(b)
-        return cost + residual, jnp.array(True), (cost == 0) & (residual <= rounding)
+        """Beside a tiny penalty, the rounding of an exact fit would pass for a gap."""
+        exact = residual <= 16 * ROUNDINGS * jnp.finfo(b.dtype).eps * length(b)
+        return cost + jnp.where(exact, 0, residual), jnp.array(True), exact & (cost == 0)
 
     def moves(self, at: Linearised) -> Moves:
         def change(t: Array, push: Array, across: Array) -> Array:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdfo.kernels.l1.conditioning import length
+from jaxdfo.kernels.l1.conditioning import Independent, length, lengths, rank_cutoff
 from jaxdfo.kernels.l1.solve.program import ROUNDINGS, Form, Point, ReducedProgram, Target, peak
 from jaxdfo.kernels.l1.solve.reduction import Reduction
 from jaxdfo.kernels.linalg import norm, or_one
@@ -59,6 +59,18 @@ def check(form: Form, reduction: Reduction, problem: L1Problem, x: Array, dual: 
     objective, feasible, is_zero = form.standing(b, level, cost, residual, met)
     gap = jnp.where(is_zero, 0, jnp.abs(objective - lower) / or_one(jnp.maximum(objective, lower)))
     return (x, dual, objective, gap, residual), feasible, level_with_free & (gap <= problem.tol)
+
+
+def is_out_of_reach(reduction: Reduction, problem: L1Problem) -> Array:
+    """Whether b is too far from the range of A, with every column at length 1.
+
+    As the weights scale them, short columns can be lost in the rounding of long ones.
+    """
+    A, b = reduction.A * reduction.rows[:, None], problem.b * reduction.rows
+    found = Independent.of(A / or_one(lengths(A, axis=0)), rank_cutoff(A.dtype), square=False)
+    span = found.rotation * found.kept
+    allowed = jnp.where(problem.level > 0, problem.level * reduction.rows[0], problem.residual_tol * length(b))
+    return (found.kept.sum() < len(b)) & (length(b - span @ (b @ span)) > allowed / 10)
 
 
 class Translation(NamedTuple):

@@ -21,6 +21,7 @@ from jaxdfo.kernels.l1.solve.problem import (
     SolveStatus,
     Translation,
     check,
+    is_out_of_reach,
     to_program,
     to_user,
     translate,
@@ -199,7 +200,8 @@ class L1Solver:
         # The exact form drops dependent rows, so a contradiction among them shows only here.
         empty = jnp.all(reduction.A == 0, axis=1) & (problem.b == 0)
         dropped = jnp.sum(reduction.removed) > reduction.free_rank + jnp.sum(empty)
-        infeasible = state.infeasible | (dropped & ~feasible)
+        suspect = state.infeasible | (dropped & ~feasible)
+        infeasible = rarely(suspect, lambda: is_out_of_reach(reduction, problem), lambda: suspect)
         status = jnp.select(
             [
                 ~valid,
