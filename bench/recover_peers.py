@@ -16,6 +16,7 @@ class Problem(NamedTuple):
     max_residual: float = 0.0
     norm: float = 2
     penalty: float | None = None
+    nonnegative: bool = False
 
     def residual(self, x: np.ndarray) -> float:
         return float(np.linalg.norm(self.A @ x - self.b, self.norm))
@@ -29,30 +30,30 @@ def highs(problem: Problem) -> np.ndarray:
     """The exact and max-norm forms, by the dual simplex method without presolve."""
     A, b, weights, radius, *_ = problem
     (p, q), n = A.shape, len(weights)
-    slack = np.eye(p, p if radius else 0)
+    slack, k = np.eye(p, p if radius else 0), 0 if problem.nonnegative else n  # negative parts
     solution = linprog(
-        np.concatenate([weights, weights, np.zeros(q - n + slack.shape[1])]),
-        A_eq=np.hstack([-A[:, :n], A, slack]),
+        np.concatenate([weights[:k], weights, np.zeros(q - n + slack.shape[1])]),
+        A_eq=np.hstack([-A[:, :k], A, slack]),
         b_eq=b,
-        bounds=[(0, None)] * 2 * n
+        bounds=[(0, None)] * (k + n)
         + [(None, None)] * (q - n)
         + [(-radius, radius)] * slack.shape[1],
         method="highs-ds",
         options={"presolve": False},
     )
-    return solution.x[n : n + q] - np.pad(solution.x[:n], (0, q - n))
+    return solution.x[k : k + q] - np.pad(solution.x[:k], (0, q - k))
 
 
 def clarabel(problem: Problem, tol: float = 1e-8, method: str = "qdldl") -> np.ndarray:
     """Any form. The variables are x, a bound on each |x|, and what the residual needs."""
     import clarabel as solver
 
-    A, b, weights, radius, norm, penalty = problem
+    A, b, weights, radius, norm, penalty, nonnegative = problem
     (p, q), n = A.shape, len(weights)
     in_box = norm != 2 and radius > 0
     extra = p if in_box else 1
     picks, unit = sparse.eye_array(n, q), sparse.eye_array(n)
-    blocks: list[list[Any]] = [[picks, -unit, None], [-picks, -unit, None]]
+    blocks: list[list[Any]] = [[picks, -unit, None], [-picks, None if nonnegative else -unit, None]]
     sides: list[Any] = [np.zeros(2 * n)]
     cones = [solver.NonnegativeConeT(2 * n)]
     if in_box:

@@ -19,7 +19,7 @@ import jaxdfo
 from bench.common import cores, hardware, markdown_table, worker_pool
 from bench.sweep import highs_trial
 from jaxdfo.studies.design.experiment import Experiment
-from jaxdfo.studies.sweep import choose_grid
+from jaxdfo.studies.grids import choose_grid
 
 
 class Case(NamedTuple):

@@ -22,7 +22,10 @@ from jaxdfo.recovery.bases import canonical_matrix as canonical_matrix, psi_matr
 from jaxdfo.recovery.certify import Verdict as Verdict, certify as certify
 from jaxdfo.recovery.recover import Recovery as Recovery, recover as recover
 from jaxdfo.recovery.rip import RipConstant as RipConstant, rip_constant as rip_constant
-from jaxdfo.recovery.sample_law import samples_needed as samples_needed
+from jaxdfo.recovery.sample_law import (
+    gaussian_transition as gaussian_transition,
+    samples_needed as samples_needed,
+)
 from jaxdfo.studies.comparison import plot_comparison as plot_comparison
 from jaxdfo.studies.design.trials import Trial as Trial, draw_trial as draw_trial
 from jaxdfo.studies.study import Study as Study

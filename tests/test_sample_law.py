@@ -1,7 +1,9 @@
+import numpy as np
 import pytest
+from scipy import stats
 
 from bench import sample_law as study
-from jaxdfo import samples_needed, sweep
+from jaxdfo import gaussian_transition, samples_needed, sweep
 from jaxdfo.recovery.sample_law import PSI_LAW, gaussian_moments
 
 
@@ -34,3 +36,14 @@ def test_it_grows_from_the_linear_part_to_full_interpolation(probability):
 def test_bad_arguments_are_refused(arguments):
     with pytest.raises(ValueError, match=r"n=0|sparsity=|probability="):
         samples_needed(*arguments)
+
+
+@pytest.mark.parametrize(("nonnegative", "sides"), [(False, 2), (True, 1)])
+def test_the_gaussian_transition_is_the_least_of_its_formula(nonnegative, sides):
+    t, shares = np.linspace(0, 6, 60001)[:, None], np.array([0, 0.01, 0.3, 0.9, 1])
+    tail = (1 + t**2) * stats.norm.sf(t) - t * stats.norm.pdf(t)
+    least = (shares * (1 + t**2) + sides * (1 - shares) * tail).min(axis=0)
+    found = gaussian_transition(200, 200 * shares, free=7, nonnegative=nonnegative)
+    np.testing.assert_allclose(found, 7 + 200 * least, rtol=1e-7)
+    with pytest.raises(ValueError, match="sparsity=201 is too large"):
+        gaussian_transition(200, 201)

@@ -15,12 +15,13 @@ _LONGEST_RANGE = 10**6
 _MOST_JOBS = 4096
 # The library's own tables need JAX. A test compares these with them.
 CHOICES = {
-    "ensemble": ("psi", "ball", "sphere", "gaussian", "rademacher"),
+    "ensemble": ("psi", "ball", "sphere", "gaussian", "rademacher", "dct", "hadamard", "expander"),
     "pattern": ("random", "diagonal", "banded", "arrowhead", "block"),
     "model": ("l1", "frobenius"),
     "basis": ("psi", "canonical"),
     "method": ("auto", "l1", "frobenius"),
     "precision": ("float32", "float64"),
+    "axes": ("counts", "delta-rho"),
 }
 # Ranges that hold in every command with such a flag. The library checks the rest.
 _RANGES: dict[Any, str] = {
@@ -58,6 +59,9 @@ def _sweep(parser: argparse.ArgumentParser) -> None:
         type=_whole_numbers,
         help="sample counts, likewise (default: around the transition; with --nested, all)",
     )
+    ratios = "as 0.1,0.2 or 0.05:0.95:0.05"
+    parser.add_argument("--delta", type=_ratios, help=f"or samples per column, {ratios}")
+    parser.add_argument("--rho", type=_ratios, help="nonzeros per sample, in place of --sparsity")
     parser.add_argument("--trials", type=int, default=200, help="trials per cell (default: 200)")
     _add_options(parser)
 
@@ -80,6 +84,14 @@ def _plot(parser: argparse.ArgumentParser) -> None:
         type=Path,
         metavar="FILE",
         help="a .png, .pdf or .svg file (default: FOLDER/transition.png, or comparison.png)",
+    )
+    parser.add_argument(
+        "--axes",
+        choices=CHOICES["axes"],
+        help="delta-rho draws h/p against p/N (default: those in which the grid was given)",
+    )
+    parser.add_argument(
+        "--label", action="append", default=[], help="a name for each folder, in a comparison"
     )
 
 
@@ -133,6 +145,7 @@ def _recover(parser: argparse.ArgumentParser) -> None:
     add("--max-residual", type=float, default=0.0, help="allow this distance between Ax and b")
     add("--norm", choices=("2", "inf"), default="2", help="of that distance (default: 2)")
     add("--penalty", type=float, help="minimise ‖Ax - b‖ + PENALTY·‖x‖₁ instead")
+    add("--nonnegative", action="store_true", help="hold the penalised entries at or above 0")
     add("--tol", type=float, help="the relative duality gap to reach (default: 1e-8)")
     add("--max-iterations", type=int, help="give up after this many")
     add("--out", type=Path, metavar="FILE", help="save x as CSV, or as .npy if the name ends so")
@@ -232,6 +245,7 @@ def _add_options(parser: argparse.ArgumentParser) -> None:
         metavar="FOLDER",
         help="where to keep the study, or to resume it from (default: named after the study)",
     )
+    parser.add_argument("--label", help="the study's name in pictures")
     _add_json(parser)
     add = (group := parser.add_argument_group("what the trials are")).add_argument
     add("--nested", action="store_true", help="all cells share each trial, which is far quicker")
@@ -239,10 +253,23 @@ def _add_options(parser: argparse.ArgumentParser) -> None:
     _add_choice(group, "pattern", "where the nonzeros lie")
     add("--seed", type=int, default=0, help="another seed gives independent trials (default: 0)")
     add("--noise", type=float, default=0.0, help="its standard deviation in each value")
+    add("--nonnegative", action="store_true", help="plant the nonzeros above 0, and use that")
+    add("--signal", metavar="MODULE:FUNCTION", help="your function (rng, count) -> the nonzeros")
     add = (group := parser.add_argument_group("how they are solved")).add_argument
     _add_choice(group, "model", "the Hessian's norm")
     _add_choice(group, "basis", "in which that norm is taken")
     add("--free-diagonal", action="store_true", help="put no penalty on the Hessian's diagonal")
+    add(
+        "--solver",
+        metavar="MODULE:FUNCTION",
+        help="your function (A, b, free) -> x, in place of ℓ1",
+    )
+    add(
+        "--tol",
+        type=float,
+        help="a success has this relative error at most (default: 10 × the noise as an absolute "
+        "error; without noise, 1e-4 for --solver or --signal, and otherwise a proof)",
+    )
     group = parser.add_argument_group("where they run (the counts stay the same)")
     add = group.add_mutually_exclusive_group().add_argument
     add("--workers", type=int, metavar="N", help="on a local Dask cluster of N CPU processes")
@@ -295,6 +322,24 @@ def _whole_numbers(text: str) -> Sequence[int]:
             )
         numbers.extend(range(first, last + 1, step))
     return numbers
+
+
+def _ratios(text: str) -> list[float]:
+    """As `_whole_numbers`, but a range needs its step."""
+    ratios = []
+    for part in text.split(","):
+        try:
+            first, last, step = map(float, part.split(":") if ":" in part else [part, part, "1"])
+            if not (0 < first <= last <= 1 and step >= 1 / _LONGEST_RANGE):
+                raise ValueError
+        except ValueError:
+            raise argparse.ArgumentTypeError(
+                f"{text!r} is malformed: write ratios above 0 and up to 1, like 0.1,0.25 or "
+                "0.05:0.95:0.05"
+            ) from None
+        steps = range(1, int((last - first) / step + 1e-9) + 1)
+        ratios += [first, *(round(first + k * step, 12) for k in steps)]
+    return ratios
 
 
 def _add_json(parser: argparse.ArgumentParser) -> None:

@@ -42,7 +42,7 @@ def run(arguments: argparse.Namespace) -> int:
     weights = weighting.numbers.squeeze() if weighting else None
     if weights is not None and weights.ndim > 1:
         raise ValueError(f"{arguments.weights} holds a matrix: give one row or one column")
-    names = "free", "max_residual", "penalty", "tol", "max_iterations"
+    names = "free", "max_residual", "penalty", "nonnegative", "tol", "max_iterations"
     result = jaxdfo.recover(
         matrix.numbers,
         b.T,

@@ -2,19 +2,25 @@
 
 import argparse
 import contextlib
+import importlib
 import logging
 import math
+import operator
 import os
+import re
+import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from jaxdfo.cli import output
 from jaxdfo.runtime import machine
 from jaxdfo.studies.design.experiment import Experiment
+from jaxdfo.studies.grids import round_step, sparsities
 from jaxdfo.studies.store import formats
 from jaxdfo.studies.study import Study
-from jaxdfo.studies.sweep import round_step, sparsities
 
 _CONNECT_SECONDS = 5
 _WORKER_BYTES = 4e8
@@ -66,28 +72,54 @@ def _local_settings(workers: int | None) -> dict[str, Any]:
     }
 
 
-def experiment_of(arguments: argparse.Namespace) -> Experiment:
-    return Experiment.checked(**{name: getattr(arguments, name) for name in formats.DEFINING})
-
-
 @contextlib.contextmanager
 def study_options(arguments: argparse.Namespace) -> Iterator[dict[str, Any]]:
     """Keyword arguments for a study, with a cluster that lasts as long as the block."""
-    experiment = experiment_of(arguments)
+    options = {name: getattr(arguments, name) for name in [*formats.DEFINING, "label"]}
+    options |= {
+        role: _load(role, options[role])
+        for role in ("solver", "signal")
+        if options[role] is not None
+    }
+    experiment = Experiment.checked(**options)
     sparsities(experiment, arguments.sparsity)  # refuse bad input before a cluster is started
     folder = arguments.out or _folder_named_after(experiment)
     formats.stored_in(folder, experiment)
     try:
         with connect(arguments.workers, arguments.scheduler) as client:
             running = {"out": folder, "client": client, "precision": arguments.precision}
-            yield experiment.definition() | running | {"sparsity": arguments.sparsity}
+            yield options | running | {"sparsity": arguments.sparsity}
     except KeyboardInterrupt:
         raise KeyboardInterrupt(f"The same command carries on from {folder}.") from None
 
 
+def _load(role: str, reference: str) -> Any:
+    """The module may be installed, lie in the current folder, or be given as a .py file."""
+    module, _, name = reference.rpartition(":")
+    if not (module and name):
+        raise ValueError(
+            f"--{role} {reference!r} is malformed: write MODULE:FUNCTION, as omp:solve"
+        )
+    path = Path(module) if module.endswith(".py") else None
+    sys.path.insert(0, str(path.resolve().parent if path else Path.cwd()))
+    try:
+        function = operator.attrgetter(name)(importlib.import_module(path.stem if path else module))
+    except Exception as error:  # whatever the module's own code raises
+        raise ValueError(
+            f"--{role} {reference!r} cannot be loaded ({error!r}): correct it"
+        ) from None
+    if not callable(function):
+        raise ValueError(f"--{role} {reference!r} is not a function: name one")
+    return function
+
+
 def _folder_named_after(experiment: Experiment) -> Path:
     words = (
-        value if isinstance(value, str) else name if value is True else f"{name}{value}"
+        re.sub(r"#own$|[^\w.]", "", value)
+        if isinstance(value, str)
+        else name
+        if value is True
+        else f"{name}{value}"
         for name, value in experiment.definition().items()
         if value is not None
     )
@@ -102,13 +134,17 @@ _FIELDS = ("samples", "sparsity", "trials", "successes", "undecided", "straggler
 def print_study_json(study: Study, folder: Path, levels: Sequence[float]) -> None:
     values = study._experiment.definition() | {name: getattr(study, name) for name in _FIELDS}
     if study._experiment.measures_error:
-        values["error"] = study.error
+        values |= {"error": study.error, "criterion": study._experiment.criterion() or None}
+    values |= {name: own for name in ("solver", "signal", "label") if (own := getattr(study, name))}
+    if study._by_ratios:
+        values["max_sparsity"] = {str(x): study.max_sparsity(x)._asdict() for x in levels}
     transitions = {str(level): study.transition(level)._asdict() for level in levels}
     output.print_json(values | {"transition": transitions, "folder": str(folder)})
 
 
 def print_cells(study: Study) -> None:
-    if study.nested and (len(study.sparsity) > _MOST_SPARSITIES or len(study.samples) > _MOST_ROWS):
+    is_large = len(study.sparsity) > _MOST_SPARSITIES or len(study.samples) > _MOST_ROWS
+    if is_large and (study.nested or study._by_ratios):
         print(f"{study._experiment.title()}\n")
         return
     tables = [(f"Success rate: {study._experiment.title()}", study.rate, ".3f")]
@@ -125,16 +161,41 @@ def print_cells(study: Study) -> None:
 
 
 def print_transitions(study: Study, folder: Path, levels: Sequence[float]) -> None:
+    (_print_ratios if study._by_ratios else _print_samples)(study, levels)
+    if study.noise and not study.tol:
+        print("\nMore noise allows a larger error, so it can look like more success: see --tol.")
+    cells = f" in each of {study.successes.size:,} cells" * study.nested
+    print(f"\n{study._size()}{cells}, {study.undecided.sum():,} undecided.")
+    print(f"Table: {folder / formats.TABLE}\nPicture: {folder / formats.PICTURE}")
+
+
+def _with_intervals(found: Any, digits: int) -> list[str]:
+    return [
+        "outside the grid"
+        if math.isnan(x[0])
+        else "{:.{d}f} ({:.{d}f} to {:.{d}f})".format(*x, d=digits)
+        for x in zip(*found, strict=True)
+    ]
+
+
+def _print_ratios(study: Study, levels: Sequence[float]) -> None:
+    experiment, samples = study._experiment, study.samples
+    print("Nonzeros per sample, ρ, with 95% intervals\n")
+    fits = [_with_intervals(np.array(study.max_sparsity(level)) / samples, 3) for level in levels]
+    sparsity = np.linspace(0, experiment.sparse, 2000)
+    theory = np.interp(samples, [experiment.gaussian_moments(h)[0] for h in sparsity], sparsity)
+    ends = (
+        [f"{x:.3f}" for x in ratios] for ratios in (samples / experiment.width, theory / samples)
+    )
+    header = ["samples", "δ", *(f"to succeed {100 * x:g}%" for x in levels), "Gaussian 50%"]
+    output.print_table([header, *zip(samples, next(ends), *fits, next(ends), strict=True)])
+
+
+def _print_samples(study: Study, levels: Sequence[float]) -> None:
     experiment = study._experiment
     full = f" (full interpolation takes {experiment.width})" if study.n else ""
     print(f"Samples needed, with 95% intervals{full}\n")
-    fits = [
-        [
-            "outside the grid" if math.isnan(middle) else f"{middle:.1f} ({low:.1f} to {high:.1f})"
-            for middle, low, high in zip(*study.transition(level), strict=True)
-        ]
-        for level in levels
-    ]
+    fits = [_with_intervals(study.transition(level), 1) for level in levels]
     theory = [f"{experiment.gaussian_moments(h)[0]:.1f}" for h in study.sparsity]
     header = ["h", *(f"to succeed {100 * level:g}%" for level in levels), "Gaussian 50%"]
     rows = list(zip(study.sparsity, *fits, theory, strict=True))
@@ -142,9 +203,6 @@ def print_transitions(study: Study, folder: Path, levels: Sequence[float]) -> No
     output.print_table([header, *shown])
     if len(shown) < len(rows):
         print(f"\nThese are {len(shown)} of {len(rows)} sparsities: --json lists them all.")
-    cells = f" in each of {study.successes.size:,} cells" * study.nested
-    print(f"\n{study._size()}{cells}, {study.undecided.sum():,} undecided.")
-    print(f"Table: {folder / formats.TABLE}\nPicture: {folder / formats.PICTURE}")
 
 
 def _few(rows: list) -> list:

@@ -10,7 +10,8 @@ _LEVELS = (0.5, 0.95)
 
 def run(arguments: argparse.Namespace) -> None:
     with study_options(arguments) as options:
-        study = jaxdfo.sweep(samples=arguments.samples, trials=arguments.trials, **options)
+        grid = {name: getattr(arguments, name) for name in ("samples", "delta", "rho", "trials")}
+        study = jaxdfo.sweep(**grid, **options)
     if arguments.json:
         print_study_json(study, options["out"], _LEVELS)
     else:

@@ -18,7 +18,7 @@ from jaxdfo.runtime import checks
 from jaxdfo.runtime.batch import Batched, Pace, batch_shape, solve_batch, solve_in_turn
 from jaxdfo.runtime.compiling import compiled
 from jaxdfo.runtime.display import describe
-from jaxdfo.runtime.precision import Precision, real_array
+from jaxdfo.runtime.precision import Precision, is_traced, real_array
 
 # Its steps are brief, and a few problems take a hundred times as many as most.
 SEARCH_PACE = Pace(stride=2, narrows=True)
@@ -54,7 +54,9 @@ class Verdict(NamedTuple):
         return describe(np.add(self.decided, self.recovered, dtype=int), _MESSAGES)
 
 
-def certify(A: Any, x: Any, *, free: int = 0, weights: Any = None) -> Verdict:
+def certify(
+    A: Any, x: Any, *, free: int = 0, weights: Any = None, nonnegative: bool = False
+) -> Verdict:
     """Decide, with a proof either way, whether x is the only minimiser of
 
         Σ weights·|z|  subject to  Az = Ax.
@@ -66,6 +68,8 @@ def certify(A: Any, x: Any, *, free: int = 0, weights: Any = None) -> Verdict:
         x: Shape (..., q). Entries off the support must be exactly zero.
         free: How many of the last columns carry no penalty.
         weights: Shape (..., q - free). A zero frees its column. The default is all ones.
+        nonnegative: Hold the penalised entries of z at or above zero, as those of x must be. Then
+            `dual` may slope down freely off the support, and `direction` is not negative there.
 
     >>> verdict = certify([[1.0, 2.0]], [[0.0, 1.0], [1.0, 0.0]])
     >>> verdict.recovered
@@ -77,9 +81,18 @@ def certify(A: Any, x: Any, *, free: int = 0, weights: Any = None) -> Verdict:
     p, q = A.shape[-2:]
     x, weights = real_array("x", x), check_weights(weights, q - free)
     checks.last_axis("x", x, q, "one for each column of A")
+    if (nonnegative := bool(nonnegative)) and not is_traced(x, weights):
+        penalised, prices = np.asarray(x)[..., : q - free], np.asarray(weights)
+        batch_shape([Batched("x", penalised, 1), Batched("weights", prices, 1)])
+        if (lowest := np.where((penalised < 0) & (prices > 0), penalised, 0).min(initial=0)) < 0:
+            raise ValueError(
+                f"x holds {lowest}, so it cannot be a solution with nonnegative=True: change its "
+                "sign, or free its column"
+            )
     precision = Precision.of(A, x, weights)
     padding = Padding.of(A, free, not precision.traced and A.ndim + x.ndim + weights.ndim == 4)
-    solver = _MatrixCertifier(min(p + padding.rows + 1, q + padding.columns), precision.dtype.name)
+    capacity = min(p + padding.rows + 1, q + padding.columns)
+    solver = _MatrixCertifier(capacity, precision.dtype.name, nonnegative)
     sizes: dict[str, Any] = {"working_bytes": 8 * p * (5 * q + 6 * p), "traced": precision.traced}
 
     def solve(A: Any, weights: Any, x: Any) -> Proof:
@@ -87,7 +100,7 @@ def certify(A: Any, x: Any, *, free: int = 0, weights: Any = None) -> Verdict:
         proof = solve_batch(solver, matrix, problem, **sizes, pace=SEARCH_PACE)
         if precision.traced or proof.decided.all():
             return proof
-        return _settle_stragglers(proof, *matrix, problem)
+        return _settle_stragglers(proof, nonnegative, *matrix, problem)
 
     with precision.scope():
         A, weights, x = map(precision.cast, (A, padding.add(weights, "q", 1), x))
@@ -119,7 +132,7 @@ class _MatrixCertifier(Certifier):
         """NaN signs mark data that is not valid."""
         signs, fixed = _planted(jax.lax.stop_gradient(x), prepared.weights)
         valid = jnp.isfinite(x).all() & jnp.isfinite(prepared.exact.matrix).all()
-        valid &= (prepared.weights >= 0).all()
+        valid &= (prepared.weights >= 0).all() & ~(self.nonnegative & (signs < 0).any())
         search = super().init(prepared, Planted(jnp.where(valid, signs, jnp.nan), fixed))
         return search._replace(done=search.done | ~valid)
 
@@ -146,7 +159,7 @@ def _restate(A: Array, weights: Array, x: Array) -> tuple[Scaled, Planted]:
     return equilibrate(A, weights, each_row=True), _planted(x, weights)
 
 
-def _settle_stragglers(proof: Proof, *arguments: Batched) -> Proof:
+def _settle_stragglers(proof: Proof, nonnegative: bool, *arguments: Batched) -> Proof:
     proof = jax.tree.map(np.array, proof)
     shape = batch_shape(arguments)
     for flat in np.flatnonzero(~proof.decided):
@@ -154,7 +167,9 @@ def _settle_stragglers(proof: Proof, *arguments: Batched) -> Proof:
         if not all(np.isfinite(part).all() for part in data):
             continue
         scaled, planted = jax.device_get(_restate(*data))
-        recovered, decided, dual, direction = last_resort.settle(scaled.matrix, planted)
+        recovered, decided, dual, direction = last_resort.settle(
+            scaled.matrix, planted, nonnegative
+        )
         direction = direction * scaled.columns
         found = recovered, decided, dual * scaled.rows, direction / (np.linalg.norm(direction) or 1)
         for field, value in zip(proof, found, strict=False):

@@ -11,7 +11,9 @@ _RANK_TOLERANCE = 1e-12
 _ROUNDING = 1e-9
 
 
-def settle(A: np.ndarray, planted: Planted) -> tuple[bool, bool, np.ndarray, np.ndarray]:
+def settle(
+    A: np.ndarray, planted: Planted, nonnegative: bool
+) -> tuple[bool, bool, np.ndarray, np.ndarray]:
     """(recovered, decided, dual, direction) for one problem with unit weights."""
     dual, direction = np.zeros(A.shape[0]), np.zeros(A.shape[1])
     if not (np.isfinite(A).all() and np.isfinite(planted.signs).all()):
@@ -29,20 +31,21 @@ def settle(A: np.ndarray, planted: Planted) -> tuple[bool, bool, np.ndarray, np.
     inverse = (right.T / singular) @ left[:, :rank].T / units[:, None]  # of [A_F A_S]
     particular, slack = signs[fixed] @ inverse, left[:, rank:]
     others = A[:, ~fixed]
-    move, normal = _smallest_max_norm(particular @ others, others.T @ slack, sizes.max())
+    move, normal = _least_steep(particular @ others, others.T @ slack, sizes.max(), nonnegative)
     candidate = particular + slack @ move
-    if verdict.inside_box(candidate @ A, planted, slack=0):
+    if verdict.inside_box(candidate @ A, planted, 0, nonnegative):
         return True, True, candidate, direction
     direction[~fixed], direction[fixed] = normal, -inverse @ (others @ normal)
+    direction = verdict.admissible(direction, planted, nonnegative)
     if verdict.no_ascent(direction, planted) and verdict.is_null(direction, A @ direction, sizes):
         return False, True, dual, direction / np.linalg.norm(direction)
     return False, False, dual, np.zeros_like(direction)
 
 
-def _smallest_max_norm(
-    offset: np.ndarray, span: np.ndarray, size: float
+def _least_steep(
+    offset: np.ndarray, span: np.ndarray, size: float, nonnegative: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The v that minimises ‖offset + span·v‖∞, and the normal u that proves it: spanᵀu = 0.
+    """The v that makes offset + span·v least steep, and the normal u that proves it: spanᵀu = 0.
 
     `size` is that of the numbers behind `span`, all of which may be rounding error.
     """
@@ -56,18 +59,18 @@ def _smallest_max_norm(
     basis, singular, right = np.linalg.svd(span, full_matrices=False)
     rank = np.count_nonzero(singular > _RANK_TOLERANCE * size)
     basis, scale = basis[:, :rank], np.abs(offset).max() or 1.0
-    ones = np.ones((count, 1))
+    ones, rows = np.ones((count, 1)), count if nonnegative else 2 * count
     solution = linprog(
         np.append(np.zeros(rank), 1),
-        A_ub=np.block([[basis, -ones], [-basis, -ones]]),
-        b_ub=np.concatenate([-offset, offset]) / scale,
-        bounds=(None, None),
+        A_ub=np.block([[basis, -ones], [-basis, -ones]])[:rows],
+        b_ub=np.concatenate([-offset, offset])[:rows] / scale,
+        bounds=[(None, None)] * rank + [(0 if nonnegative else None, None)],
         method="highs-ds",
         options={"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10},
     )
     if not solution.success:
         return failed
-    above, below = np.split(-solution.ineqlin.marginals, 2)
+    above, below = np.split(np.pad(-solution.ineqlin.marginals, (0, 2 * count - rows)), 2)
     normal = above - below
     active = normal != 0
     spanned, sizes, _ = np.linalg.svd(basis[active], full_matrices=False)

@@ -31,7 +31,7 @@ _MESSAGES: dict[int, str] = {
         "best point found. Raise tol or max_residual, or compute in float64."
     ),
     SolveStatus.INFEASIBLE: (
-        "Infeasible: the rows contradict each other, so no x comes close enough to b. "
+        "Infeasible: the rows contradict each other, or x ≥ 0, so no x comes close enough to b. "
         "Allow for noise with a larger max_residual, or with penalty."
     ),
     SolveStatus.INVALID: (
@@ -82,6 +82,7 @@ def recover(
     max_residual: Any = 0.0,
     norm: float = 2,
     penalty: Any = None,
+    nonnegative: bool = False,
     start: Recovery | None = None,
     tol: float | None = None,
     max_iterations: int | None = None,
@@ -102,6 +103,8 @@ def recover(
         max_residual: A number, or one per problem. Zero asks for Ax = b.
         norm: Of the residual: 2 or `inf`.
         penalty: A number above zero, or one per problem. It selects the second problem.
+        nonnegative: Hold the penalised entries at or above zero. Then `dual` need only have
+            (Aᵀy)ⱼ ≤ weightⱼ. If no such x fits, it has Aᵀy ≤ 0 and a bound above zero.
         start: An earlier result for problems like these, whose support is tried first.
         tol: On the relative gap, and on the relative residual where that should be zero.
             The default is 1e-8, or 1e-4 when tracing in float32.
@@ -119,7 +122,7 @@ def recover(
     b = real_array("b", b)
     checks.last_axis("b", b, p, "one for each row of A")
     weights = None if weights is None else check_weights(weights, q - free)
-    form, level = _choose_form(max_residual, norm, penalty)
+    form, level = _choose_form(max_residual, norm, penalty, bool(nonnegative))
     if tol is not None and not is_traced(tol):
         tol = checks.probability("tol", tol)
     if max_iterations is None:
@@ -132,7 +135,7 @@ def recover(
     )
 
 
-def _choose_form(max_residual: Any, norm: Any, penalty: Any) -> tuple[Form, Any]:
+def _choose_form(max_residual: Any, norm: Any, penalty: Any, nonnegative: bool) -> tuple[Form, Any]:
     """The form, and its radius or penalty."""
     norm = math.inf if isinstance(norm, str) and norm == "inf" else norm
     if isinstance(norm, str) or np.ndim(norm) or norm not in (2, math.inf):
@@ -142,7 +145,7 @@ def _choose_form(max_residual: Any, norm: Any, penalty: Any) -> tuple[Form, Any]
         _refuse("max_residual", radius, np.asarray(radius) < 0, "zero or more")
     noisy = is_traced(radius) or bool(np.any(np.asarray(radius) != 0))
     if penalty is None:
-        return (Exact() if not noisy else Ball() if norm == 2 else Box()), radius
+        return (Exact if not noisy else Ball if norm == 2 else Box)(nonnegative), radius
     if noisy or norm != 2:
         other = f"max_residual={max_residual}" if noisy else f"norm={norm}"
         raise ValueError(
@@ -153,7 +156,7 @@ def _choose_form(max_residual: Any, norm: Any, penalty: Any) -> tuple[Form, Any]
     if not is_traced(penalty):
         values = np.asarray(penalty)
         _refuse("penalty", values, (values <= 0) | np.isinf(values), "finite and above zero")
-    return Penalised(), penalty
+    return Penalised(nonnegative), penalty
 
 
 def _refuse(name: str, values: Any, bad: np.ndarray, wanted: str) -> None:
@@ -243,7 +246,10 @@ def _sieve(solver: L1Solver, matrix: tuple, problem: Any) -> SparseFirst | None:
     """For many exact problems with one wide matrix, and no warm start."""
     p, q = matrix[0].own_shape
     many = math.prod(batch_shape(matrix)) == 1 and math.prod(batch_shape(problem)) >= _MANY
-    plain = solver == L1Solver(Exact(), solver.free) and not problem.start[1].array.any()
+    plain = (
+        solver == L1Solver(Exact(solver.form.nonnegative), solver.free)
+        and not problem.start[1].array.any()
+    )
     suits = many and plain and solver.free < p < q <= _WIDEST
     return SparseFirst(solver.form, solver.free) if suits else None
 

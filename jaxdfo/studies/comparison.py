@@ -17,9 +17,13 @@ _LINES = ("-", "--", ":")
 _MARKERS = "os^Dv<>P"
 # Lines against n, for all kinds of study together.
 _MOST_GROWTH_LINES = 6
+# The legend lies this many inches below the axes, and has room for so many letters in a row.
+_LEGEND_DROP, _LEGEND_LETTERS = 0.45, 100
 
 
-def plot_comparison(studies: Iterable[Study] | Mapping[str, Study], ax: Any = None) -> Any:
+def plot_comparison(
+    studies: Iterable[Study] | Mapping[str, Study], ax: Any = None, *, axes: str | None = None
+) -> Any:
     """Draw several studies together, and return the axes.
 
     A list of studies of several n shows the samples needed against n. Noisy studies that differ
@@ -27,7 +31,9 @@ def plot_comparison(studies: Iterable[Study] | Mapping[str, Study], ax: Any = No
     success against samples, and more show each study's 50% transition.
 
     Args:
-        studies: A list, labelled by what differs between them, or a dict from label to study.
+        studies: A list, or a dict from label to study. In a list, those without a `label` of their
+            own are labelled by what differs between them.
+        axes: As for `Study.plot`. "delta-rho" always shows the 50% transitions.
     """
     listed = list(studies.values() if isinstance(studies, Mapping) else studies)
     if not listed or not all(isinstance(study, Study) for study in listed):
@@ -38,12 +44,16 @@ def plot_comparison(studies: Iterable[Study] | Mapping[str, Study], ax: Any = No
     )
     ax = axes_or_new(ax)
     sparsities = sorted({int(h) for study in listed for h in study.sparsity})
-    if not isinstance(studies, Mapping) and (families := _families(labelled)):
+    if plots.wants_ratios(axes, listed):
+        _draw_ratios(ax, labelled)
+        heading = ", ".join(filter(None, ["50% success", heading]))
+    elif not isinstance(studies, Mapping) and (families := _families(labelled)):
         _draw_growth(ax, families, _comparable_sparsities(listed))
     elif len(listed) > 1 and all(
         label.startswith("noise") and "," not in label for label in labels
     ):
         _draw_errors(ax, sorted(listed, key=lambda study: study.noise))
+        heading = re.sub(", success: .*", "", heading)
     elif len(sparsities) <= len(_LINES):
         _draw_rates(ax, labelled, sparsities)
     else:
@@ -54,14 +64,34 @@ def plot_comparison(studies: Iterable[Study] | Mapping[str, Study], ax: Any = No
 
 
 def _common_and_own(studies: list[Study]) -> tuple[str, list[str]]:
-    titles = [study._experiment.title().split(", ") for study in studies]
-    if len({study.model for study in studies}) > 1:
-        titles = [t + ["ℓ1"] * (s.model == "l1") for t, s in zip(titles, studies, strict=True)]
+    titles = [study._experiment.traits() for study in studies]
+    if len({(study.model, study.solver) for study in studies}) > 1:
+        for title, study in zip(titles, studies, strict=True):
+            title += ["ℓ1"] * (study.model == "l1" and not study.solver)
+    if len({study.nonnegative for study in studies}) > 1:
+        titles = [
+            t + ["signed"] * (not s.nonnegative) for t, s in zip(titles, studies, strict=True)
+        ]
     common = [part for part in titles[0] if all(part in title for title in titles)]
     own = [", ".join(part for part in title if part not in common) for title in titles]
     if len({study.seed for study in studies}) > 1 and len(set(own)) < len(own):
         own = [f"{label} seed {s.seed}".strip() for label, s in zip(own, studies, strict=True)]
-    return ", ".join(common), [label or "plain" for label in own]
+    own = [study.label or label or "plain" for label, study in zip(own, studies, strict=True)]
+    numbered = (f"{name} ({own[: k + 1].count(name)})" for k, name in enumerate(own))
+    return ", ".join(common), [
+        a if own.count(a) == 1 else b for a, b in zip(own, numbered, strict=True)
+    ]
+
+
+def _legend(ax: Any, *entries: list) -> None:
+    """Below the axes, since curves may run anywhere within them."""
+    from matplotlib.transforms import ScaledTranslation
+
+    handles, labels = entries or ax.get_legend_handles_labels()
+    below = ax.transAxes + ScaledTranslation(0, -_LEGEND_DROP, ax.figure.dpi_scale_trans)
+    columns = max(min(_LEGEND_LETTERS // (max(map(len, labels)) + 6), 4), 1)
+    style = {"fontsize": "small", "frameon": False, "ncols": columns, "loc": "upper center"}
+    ax.legend(handles, labels, bbox_to_anchor=(0.5, 0), bbox_transform=below, **style)
 
 
 def _style(index: int) -> dict[str, Any]:
@@ -84,7 +114,7 @@ def _draw_rates(ax: Any, labelled: list[tuple[str, Study]], sparsities: list[int
         handles += ax.plot([], [], color="0.4", linestyle=line)
         labels.append(f"$h$ = {h}")
     ax.set(xlabel="samples, $p$", ylabel="success rate, with 95% interval")
-    ax.legend(handles, labels, fontsize="small")
+    _legend(ax, handles, labels)
 
 
 def _draw_transitions(ax: Any, labelled: list[tuple[str, Study]]) -> None:
@@ -96,6 +126,24 @@ def _draw_transitions(ax: Any, labelled: list[tuple[str, Study]]) -> None:
     if len({experiment.width for experiment in experiments}) == 1:
         plots.draw_full_interpolation(ax, experiments[0])
     plots.label_axes(ax, experiments[0])
+    _legend(ax)
+
+
+def _draw_ratios(ax: Any, labelled: list[tuple[str, Study]]) -> None:
+    for index, (label, study) in enumerate(labelled):
+        name = " " * label.startswith("_") + literal(label)
+        if not plots.draw_ratios(ax, study, 0.5, name, **_style(index)):
+            ax.plot([], [], label=f"{name}: outside its grid", **_style(index))
+    # With free columns the theory differs from one size to the next.
+    theories = {s.nonnegative: s._experiment for _, s in labelled}
+    if len({(study.n, study.free_diagonal) for _, study in labelled}) == 1:
+        for nonnegative, experiment in theories.items():
+            name = "Gaussian theory" + ", non-negative" * nonnegative
+            plots.draw_ratio_theory(
+                ax, experiment, name, color="0.6", linestyle="--" if nonnegative else "-"
+            )
+    plots.label_ratios(ax)
+    _legend(ax)
 
 
 def _draw_errors(ax: Any, studies: list[Study]) -> None:
@@ -110,13 +158,14 @@ def _draw_errors(ax: Any, studies: list[Study]) -> None:
         ax.loglog(noise, errors, label=f"$h$ = {h}", ms=3.5, **_style(index))
     ax.loglog(noise, noise, color="0.4", linestyle=":", label="error = noise")
     ax.set(xlabel="noise", ylabel=f"root mean square error, with {samples[-1]} samples")
-    ax.legend(fontsize="small")
+    _legend(ax)
 
 
 def _families(labelled: list[tuple[str, Study]]) -> dict[str, list[Study]]:
     """Studies that differ in n alone, by what else sets them apart. Empty unless all have kin."""
     families: dict[str, list[Study]] = {}
     for label, study in sorted(labelled, key=lambda entry: entry[1].n or 0):
+        label = study.label or label
         families.setdefault(re.sub(r"(, )?\bn = \d+", "", label).strip(", "), []).append(study)
     sizes = [[study.n for study in family] for family in families.values()]
     distinct = all(all(ns) and 1 < len(ns) == len(set(ns)) for ns in sizes)
@@ -172,4 +221,4 @@ def _draw_growth(
     ax.set(xlabel="variables, $n$", ylabel="samples for 95% success, $p$")
     ax.set_ylim(0, min(1.25 * top, ax.get_ylim()[1]))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
-    ax.legend(loc="upper left", fontsize="small")
+    _legend(ax)

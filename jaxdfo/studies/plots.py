@@ -2,10 +2,12 @@
 
 import re
 import textwrap
+from collections.abc import Sequence
 from typing import Any, Protocol
 
 import numpy as np
 
+from jaxdfo.runtime import checks
 from jaxdfo.runtime.display import axes_or_new, fit_fonts, literal
 from jaxdfo.studies.design.experiment import Experiment
 
@@ -14,6 +16,7 @@ class Counts(Protocol):
     """What a picture needs of a study."""
 
     _experiment: Experiment
+    _by_ratios: bool
     samples: np.ndarray
     sparsity: np.ndarray
     trials: Any
@@ -23,14 +26,88 @@ class Counts(Protocol):
     @property
     def error(self) -> np.ndarray: ...
     def transition(self, probability: float) -> Any: ...
+    def max_sparsity(self, probability: float) -> Any: ...
 
 
 # With more sparsities than this, a transition is a line in a band, and not a row of error bars.
 _MOST_BARS = 24
+AXES = ("counts", "delta-rho")
+# Beneath the measured line, which often lies on top of it.
+_THEORY = {"color": "#9c4dcc", "linewidth": 2.4, "alpha": 0.8, "zorder": 1.5}
 
 
-def plot_study(study: Counts, ax: Any) -> Any:
-    ax = axes_or_new(ax)
+def wants_ratios(axes: str | None, studies: Sequence[Counts]) -> bool:
+    if axes is None:
+        return all(study._by_ratios for study in studies)
+    return checks.choice("axes", axes, AXES) == "delta-rho"
+
+
+def plot_study(study: Counts, ax: Any, ratios: bool) -> Any:
+    ax, experiment = axes_or_new(ax), study._experiment
+    (_draw_in_ratios if ratios else _draw_in_counts)(ax, study)
+    trials = np.ravel(study.trials)
+    fewest, most = trials.min(where=trials > 0, initial=trials.max()), trials.max()
+    each = f"{most:,}" if fewest == most else f"up to {most:,}"
+    kind = "nested trials" if experiment.nested else "trials per cell"
+    set_title(ax, f"{experiment.title()}, {each} {kind}")
+    return ax
+
+
+def _draw_in_ratios(ax: Any, study: Counts) -> None:
+    """Each sample count has its own values of ρ, and so is a strip of its own."""
+    experiment, down, across = (
+        study._experiment,
+        np.argsort(study.samples),
+        np.argsort(study.sparsity),
+    )
+    values, label, colours = _colouring(study)
+    colours["norm"].autoscale_None(np.ma.masked_invalid(values))
+    edges, cells = _edges(study.samples[down]) / experiment.width, None
+    for place, row in enumerate(down):
+        if (run := across[~np.isnan(values[row, across])]).size:
+            heights = _edges(study.sparsity[run]) / study.samples[row]
+            strip = edges[place : place + 2], heights, values[row, run, None]
+            cells = ax.pcolormesh(*strip, rasterized=True, **colours)
+    if cells is not None:
+        ax.figure.colorbar(cells, ax=ax, label=label)
+    name = "{} success" if experiment.nested else "fitted {}"
+    draw_ratios(ax, study, 0.5, name.format("50%"), color="black", marker="o")
+    draw_ratios(ax, study, 0.95, name.format("95%"), color="black", marker="^", linestyle="--")
+    draw_ratio_theory(ax, experiment, "Gaussian theory, 50%")
+    label_ratios(ax, edges[-1])
+    ax.legend(loc="upper left", fontsize="small", framealpha=0.92)
+
+
+def draw_ratios(ax: Any, study: Counts, probability: float, label: str, **style: Any) -> bool:
+    """As `draw_transition`: for each δ, unless the grid is finer in samples than in sparsity."""
+    width, order = study._experiment.width, np.argsort(study.samples)
+    if study._by_ratios or len(study.samples) <= len(study.sparsity) or study._experiment.nested:
+        samples = study.samples[order]
+        curve = np.array(study.max_sparsity(probability))[:, order]
+        curve = curve.clip(study.sparsity.min(), study.sparsity.max()) / samples
+        if found := bool(np.isfinite(curve[0]).sum() > (not study._by_ratios)):
+            draw_curve(ax, samples / width, curve, label, **style)
+            return found
+    samples = study.transition(probability)[0][order := np.argsort(study.sparsity)]
+    if found := bool(np.isfinite(samples).any()):
+        ax.plot(
+            samples / width, study.sparsity[order] / samples, label=label, ms=3.5, lw=1.1, **style
+        )
+    return found
+
+
+def draw_ratio_theory(ax: Any, experiment: Experiment, label: str, **style: Any) -> None:
+    sparsity = experiment.sparse * np.geomspace(1e-5, 1, 600)
+    samples = np.array([experiment.gaussian_moments(h)[0] for h in sparsity])
+    ax.plot(samples / experiment.width, sparsity / samples, label=label, **_THEORY | style)
+
+
+def label_ratios(ax: Any, widest: float = 1) -> None:
+    ax.set(xlim=(0, max(widest, 1)), ylim=(0, 1), xlabel="samples per column, $δ = p/N$")
+    ax.set_ylabel("nonzeros per sample, $ρ = h/p$")
+
+
+def _draw_in_counts(ax: Any, study: Counts) -> None:
     experiment = study._experiment
     down, across = np.argsort(study.samples), np.argsort(study.sparsity)
     x_edges, y_edges = _edges(study.sparsity[across]), _edges(study.samples[down])
@@ -53,12 +130,8 @@ def plot_study(study: Counts, ax: Any) -> Any:
     if top < 1.04 * experiment.width < y_edges[0] + 1.7 * (top - y_edges[0]):
         top = 1.04 * experiment.width
     ax.set(xlim=(x_edges[0], x_edges[-1]), ylim=(y_edges[0], top))
-    fewest, most = np.min(study.trials), np.max(study.trials)
-    each = f"{most:,}" if fewest == most else f"up to {most:,}"
     label_axes(ax, experiment)
-    kind = "nested trials" if experiment.nested else "trials per cell"
-    set_title(ax, f"{experiment.title()}, {each} {kind}")
-    return ax
+    ax.legend(loc="lower right", fontsize="small", framealpha=0.92)
 
 
 def _colouring(study: Counts) -> tuple[np.ndarray, str, dict[str, Any]]:
@@ -66,10 +139,11 @@ def _colouring(study: Counts) -> tuple[np.ndarray, str, dict[str, Any]]:
 
     # Without the scale's dark ends, black lines stay readable on every cell.
     shades = colors.ListedColormap(colormaps["RdYlBu"](np.linspace(0.17, 0.86, 256)))
-    if (noise := study._experiment.noise) and np.isfinite(study.error).any():
+    noise = study._experiment.noise
+    if noise and not study._experiment.tol and np.isfinite(study.error).any():
         scale = {"cmap": shades.reversed(), "norm": colors.LogNorm()}
         return study.error / noise, "error / noise", scale
-    return study.rate, "success rate", {"cmap": shades, "vmin": 0, "vmax": 1}
+    return study.rate, "success rate", {"cmap": shades, "norm": colors.Normalize(0, 1)}
 
 
 def draw_transition(ax: Any, study: Counts, probability: float, label: str, **style: Any) -> bool:
@@ -96,9 +170,7 @@ def draw_curve(ax: Any, x: np.ndarray, transition: Any, label: str | None, **sty
 def _draw_theory(ax: Any, experiment: Experiment, left: float, right: float) -> None:
     sparsity = np.linspace(max(left, 0), min(right, experiment.sparse), 100)
     curve = [experiment.gaussian_moments(h)[0] for h in sparsity]
-    # Beneath the measured line, which often lies on top of it.
-    style = {"color": "#9c4dcc", "linewidth": 2.4, "alpha": 0.8, "zorder": 1.5}
-    ax.plot(sparsity, curve, label="Gaussian theory, 50%", **style)
+    ax.plot(sparsity, curve, label="Gaussian theory, 50%", **_THEORY)
 
 
 def draw_full_interpolation(ax: Any, experiment: Experiment) -> None:
@@ -121,7 +193,6 @@ def label_axes(ax: Any, experiment: Experiment) -> None:
     ax.set(xlabel=f"{entries}, $h$", ylabel="samples, $p$")
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
-    ax.legend(loc="lower right", fontsize="small", framealpha=0.92)
 
 
 def _edges(centres: np.ndarray) -> np.ndarray:

@@ -20,6 +20,14 @@ class Transition(NamedTuple):
     high: Any
 
 
+class SparsityLimit(NamedTuple):
+    """The nonzeros at which the success rate falls to a level, and the interval for that."""
+
+    sparsity: Any
+    low: Any
+    high: Any
+
+
 def wilson(successes: Any, trials: Any, confidence: float) -> Interval:
     """Wilson's score interval. With no trials it is the whole of [0, 1]."""
     z = ndtri((1 + confidence) / 2)

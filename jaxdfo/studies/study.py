@@ -9,8 +9,9 @@ import numpy as np
 
 from jaxdfo.runtime import checks
 from jaxdfo.studies import plots, statistics
+from jaxdfo.studies.design import own
 from jaxdfo.studies.design.experiment import Cell, Experiment, Grid, Tally
-from jaxdfo.studies.statistics import Interval, Transition
+from jaxdfo.studies.statistics import Interval, SparsityLimit, Transition
 from jaxdfo.studies.store import formats
 from jaxdfo.studies.store.thresholds import Layer, coarsened, fullest
 
@@ -19,7 +20,9 @@ class Study:
     """Counts over a grid. Get one from `sweep`, `find_threshold` or `Study.load`.
 
     Attributes:
-        n, ensemble, pattern, seed, columns, model, basis, free_diagonal, noise, nested: As asked.
+        n, ensemble, pattern, seed, columns, model, basis, free_diagonal, noise, nested,
+            nonnegative, tol, label: As asked.
+        solver, signal: The names of your functions, or None.
         samples, sparsity: The grid's two axes.
         trials: Trials per cell. It is an int, or an array like `successes` if the cells differ,
             as in an unfinished study or a threshold search.
@@ -35,8 +38,16 @@ class Study:
         sparsity: Sequence[int],
         tallies: Mapping[Cell, Tally],
         layers: Sequence[Layer] = (),
+        by_ratios: bool = False,
     ) -> None:
-        self._experiment = experiment
+        self._experiment, self._by_ratios = experiment, by_ratios
+        self.nonnegative, self.tol, self.label = (
+            experiment.nonnegative,
+            experiment.tol,
+            experiment.label,
+        )
+        self.solver = experiment.solver and own.readable("solver", experiment.solver)
+        self.signal = experiment.signal and own.readable("signal", experiment.signal)
         self.n, self.seed = experiment.n, experiment.seed
         self.ensemble, self.pattern = experiment.ensemble, experiment.pattern
         self.columns, self.noise = experiment.columns, experiment.noise
@@ -64,7 +75,10 @@ class Study:
     @classmethod
     def _whole(cls, record: formats.Record) -> "Study":
         grid = Grid.of(*zip(*record.tallies, strict=True))
-        return cls(record.experiment, grid.samples, grid.sparsity, record.tallies, record.layers)
+        by_ratios = "by_ratios" in record.request
+        return cls(
+            record.experiment, grid.samples, grid.sparsity, record.tallies, record.layers, by_ratios
+        )
 
     @property
     def thresholds(self) -> np.ndarray:
@@ -88,7 +102,7 @@ class Study:
 
     @property
     def error(self) -> np.ndarray:
-        """The root mean square of ‖x̂ - x‖₂ in each cell of a noisy or Frobenius study.
+        """The root mean square of ‖x̂ - x‖₂ in each cell of a study whose trials are solved.
 
         Other studies prove their verdicts without computing x̂, so their errors are NaN.
         """
@@ -117,12 +131,37 @@ class Study:
         ]
         return Transition(*np.array(fits).T)
 
-    def plot(self, ax: Any = None) -> Any:
+    def max_sparsity(self, probability: float = 0.5, confidence: float = 0.95) -> SparsityLimit:
+        """The transition along the other axis: the nonzeros that succeed with `probability`.
+
+        Returns three arrays (sparsity, low, high), with one entry per sample count. Divided by
+        `samples`, they are the field's ρ.
+        """
+        level = (
+            checks.probability("probability", probability),
+            checks.probability("confidence", confidence),
+        )
+        order, found = np.argsort(-self.sparsity), np.full((3, len(self.samples)), np.nan)
+        zeros = self._experiment.sparse - self.sparsity[order]  # success rises with these
+        rows = zip(self.successes[:, order], self._trials[:, order], strict=True)
+        for row, (successes, trials) in enumerate(rows):
+            if not self.nested:
+                found[:, row] = statistics.fit_transition(zeros, successes, trials, *level)
+            elif (full := (trials == trials.max()) & (trials > 0)).any():
+                counts = successes[full, None], trials.max()
+                found[:, row] = np.ravel(statistics.quantile(zeros[full], *counts, *level))
+        return SparsityLimit(*(self._experiment.sparse - found[[0, 2, 1]]))
+
+    def plot(self, ax: Any = None, *, axes: str | None = None) -> Any:
         """Draw the success rate over the grid, with the fitted transitions. Returns the axes.
 
-        A noisy study shows its error as a multiple of the noise.
+        A noisy study without `tol` shows its error as a multiple of the noise.
+
+        Args:
+            axes: "counts" for samples against nonzeros, or "delta-rho" for ρ = h/p against
+                δ = p/N. By default, those in which the grid was given.
         """
-        return plots.plot_study(self, ax)
+        return plots.plot_study(self, ax, plots.wants_ratios(axes, [self]))
 
     def to_pandas(self) -> Any:
         """A DataFrame with a row for each cell that has trials, and the columns of results.csv."""

@@ -9,11 +9,10 @@ import numpy as np
 from scipy.special import ndtri
 
 from jaxdfo.runtime import checks
-from jaxdfo.studies import statistics, sweep
+from jaxdfo.studies import grids, statistics
 from jaxdfo.studies.design.experiment import LARGEST_COUNT, Cell, Experiment, Grid, Tally
 from jaxdfo.studies.execution import planning
-from jaxdfo.studies.execution.runners import Execution, run_nested, run_trials
-from jaxdfo.studies.store.ledger import open_ledger
+from jaxdfo.studies.execution.runners import Execution, open_study, run_nested, run_trials
 from jaxdfo.studies.study import Study
 
 # Trials in each cell while the transition is still being looked for.
@@ -68,7 +67,7 @@ def find_threshold(
         checks.positive("within", within),
         checks.integer("max_trials", max_trials, 1, LARGEST_COUNT),
     )
-    sparsity = sweep.sparsities(experiment, sparsity)
+    sparsity = grids.sparsities(experiment, sparsity)
     execution = Execution.checked(client, precision, progress)
     if experiment.nested:
         return _add_nested_trials(experiment, sparsity, goal, out, execution)
@@ -79,7 +78,7 @@ def find_threshold(
         rounds = (_next_cells(experiment, h, tallies, goal) for h in sparsity)
         return {cell: trials for cells in rounds for cell, trials in cells.items()}
 
-    with open_ledger(experiment, out, Study._whole) as ledger:
+    with open_study(experiment, out, execution, Study._whole) as ledger:
         # An interrupted round is finished first, so that a resumed search decides as it would have.
         targets = {Cell(p, h): trials for p, h, trials in ledger.request.get("round", ())}
         while targets := targets or next_round(ledger.tallies):
@@ -88,23 +87,23 @@ def find_threshold(
             run_trials(ledger, targets, execution)
             targets = {}
     samples = sorted({cell.samples for cell in ledger.tallies if cell.sparsity in sparsity})
-    return Study(experiment, samples, sparsity, ledger.tallies)
+    return Study(ledger.experiment, samples, sparsity, ledger.tallies)
 
 
 def _add_nested_trials(
     experiment: Experiment, sparsity: list[int], goal: _SearchAim, out: Any, execution: Execution
 ) -> Study:
     """The rounds depend on the trials alone, so a resumed search ends where it would have."""
-    grid = Grid.of(*sweep.choose_grid(experiment, None, sparsity))
+    grid = Grid.of(*grids.choose_grid(experiment, None, sparsity))
     execution.runner.ask(planning.require_memory, experiment, grid)
     # Enough that some trials lie on either side of the answer.
     first = math.ceil(_SCOUTS / min(goal.probability, 1 - goal.probability))
-    with open_ledger(experiment, out, Study._whole) as ledger:
+    with open_study(experiment, out, execution, Study._whole) as ledger:
         trials = min(ledger.request.get("round", first), goal.max_trials)
         while True:
             ledger.request = {"sparsity": sparsity, **goal._asdict(), "round": trials}
             layer = run_nested(ledger, grid, trials, execution)
-            study = Study(experiment, grid.samples, sparsity, layer.tallies(), [layer])
+            study = Study(ledger.experiment, grid.samples, sparsity, layer.tallies(), [layer])
             middle, low, high = study.transition(goal.probability)
             # Between two sample counts that no trial tells apart, more trials tell nothing.
             is_step = ((study.successes == 0) | (study.successes == layer.trials)).all(axis=0)
@@ -123,7 +122,9 @@ def _more_trials(half: float, goal: _SearchAim, spent: int) -> int:
 def _guesses(experiment: Experiment, sparsity: int, goal: _SearchAim) -> list[int]:
     centre, width = experiment.gaussian_moments(sparsity)
     scores = ndtri(goal.probability) + np.array([-1.5, 0, 1.5])
-    return sorted({max(1, round(centre + max(width, 1) * z)) for z in scores})
+    return sorted(
+        {min(max(1, round(centre + max(width, 1) * z)), experiment.most_samples) for z in scores}
+    )
 
 
 def _next_cells(
@@ -155,7 +156,7 @@ def _plan(
         samples, successes, trials, goal.probability, 0.95
     )
     if math.isnan(middle):  # not bracketed yet, so reach out as far again
-        reach, most = max(last - first, 2), 2 * experiment.width
+        reach, most = max(last - first, 2), min(2 * experiment.width, experiment.most_samples)
         if successes.sum() < goal.probability * spent:
             return ([min(last + reach, most)], _SCOUTS) if last < most else ([], 0)
         return ([max(first - reach, 1)], _SCOUTS) if first > 1 else ([], 0)
@@ -164,7 +165,8 @@ def _plan(
     half = min(high - low, last - first) / 2
     gap = max(_SPREAD * experiment.gaussian_moments(sparsity)[1], half / 3, 0.5)
     below = max(round(middle - gap), 1)
-    return [below, max(round(middle + gap), below + 1)], _more_trials(half, goal, spent)
+    above = min(max(round(middle + gap), below + 1), experiment.most_samples)
+    return sorted({below, above}), _more_trials(half, goal, spent)
 
 
 def _is_a_step(seen: Mapping[int, Tally], middle: float) -> bool:

@@ -9,10 +9,11 @@ from jaxdfo.kernels.fitting.interpolation import MODELS
 from jaxdfo.kernels.optimizer.goal import METHODS
 from jaxdfo.studies.design.ensembles import ENSEMBLES, PATTERNS
 from jaxdfo.studies.execution.runners import PRECISIONS
+from jaxdfo.studies.plots import AXES
 
 
 def test_the_choices_are_those_of_the_library():
-    tables = ENSEMBLES, PATTERNS, MODELS, BASES, METHODS, PRECISIONS
+    tables = ENSEMBLES, PATTERNS, MODELS, BASES, METHODS, PRECISIONS, AXES
     assert list(CHOICES.values()) == list(map(tuple, tables))
 
 

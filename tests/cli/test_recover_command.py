@@ -89,3 +89,14 @@ def test_a_workbook_may_hold_both(command):
         pandas.DataFrame(B).to_excel(writer, sheet_name="b")
     status, out, _ = command("both.xlsx", "both.xlsx", "--sheet", "A", "--sheet", "b", "--json")
     assert status == 0 and json.loads(out)["x"] == pytest.approx(X)
+
+
+def test_nonnegative_holds_x_at_or_above_zero(command):
+    np.savetxt("b.csv", A @ abs(X))
+    assert json.loads(command("A.csv", "b.csv", "--nonnegative", "--json")[1])[
+        "x"
+    ] == pytest.approx(abs(X))
+    np.savetxt("A.csv", abs(A))
+    np.savetxt("b.csv", -abs(B))
+    status, _, err = command("A.csv", "b.csv", "--nonnegative")
+    assert status == 1 and "Infeasible" in err

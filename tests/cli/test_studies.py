@@ -1,5 +1,6 @@
 import csv
 import json
+import sys
 
 import pytest
 
@@ -96,3 +97,24 @@ def test_bad_input_gives_one_line_and_status_2(command, line, words, tmp_path):
     status, out, err = command(line)
     assert (status, out, err.count("\n")) == (2, "", 1) and words in err
     assert [path.name for path in tmp_path.iterdir()] == ["file"]
+
+
+def test_a_solver_of_ones_own_is_compared_on_the_fields_axes(command, tmp_path, monkeypatch):
+    monkeypatch.setattr("sys.path", list(sys.path))
+    (tmp_path / "my_solvers.py").write_text("def zero(A, b, free):\n    return 0 * A[0]\n")
+    grid = "sweep --columns 24 --ensemble gaussian --delta 0.5,0.75 --rho 0.1:0.9:0.2 --trials 10"
+    status, out, _ = command(f"{grid} --nonnegative --out l1")
+    assert status == 0 and "Nonzeros per sample" in out and "non-negative" in out
+    study = json.loads(command(f"{grid} --solver my_solvers:zero --tol 0.5 --label none --json")[1])
+    assert (study["solver"], study["label"], study["samples"]) == ("zero", "none", [12, 18])
+    assert not any(map(any, study["successes"])) and "0.5" in study["criterion"]
+    assert command(f"plot l1 {study['folder']} --axes delta-rho --label a --label b")[0] == 0
+    assert (tmp_path / "comparison.png").exists()
+    for wrong, message in ("zero", "malformed"), ("my_solvers:one", "cannot be loaded"):
+        status, _, err = command(f"{grid} --solver {wrong}")
+        assert status == 2 and message in err
+
+
+def test_a_noisy_study_says_what_a_success_is(command):
+    out = command("sweep --n 6 --samples 30 --sparsity 3 --trials 2 --noise 1 --model frobenius")[1]
+    assert "success: error ≤ 10 × noise" in out and "--tol" in out

@@ -100,6 +100,9 @@ CALLS = {
     "noisy sweep": lambda: jaxdfo.sweep(10, 40, 10, 10**5, noise=0.01),
     "staircase": lambda: jaxdfo.sweep(20, trials=10**5, nested=True),
     "matrix-free staircase": lambda: jaxdfo.sweep(60, [300, 400], [40, 60], 10**4, nested=True),
+    "non-negative DCT sweep": lambda: jaxdfo.sweep(
+        None, 110, 50, 10**6, columns=256, ensemble="dct", nonnegative=True
+    ),
     "recover": lambda: jaxdfo.recover(*problems(64), free=21),
     "recover with one A": lambda: jaxdfo.recover(problems(1)[0], problems(256)[1]),
 }

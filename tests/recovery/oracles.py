@@ -29,7 +29,9 @@ def clarabel_optimum(A, b, weights, **form):
     return problem.objective(recover_peers.clarabel(problem, tol=1e-10, method="faer"))
 
 
-def assert_certified(result, A, b, weights, max_residual=0.0, norm=2, penalty=None, tol=1e-8):
+def assert_certified(
+    result, A, b, weights, max_residual=0.0, norm=2, penalty=None, tol=1e-8, nonnegative=False
+):
     """x is feasible, the dual is feasible, and the bound that it gives meets the objective."""
     assert np.all(result.success), result.message
     x, y = np.asarray(result.x, float), np.asarray(result.dual, float)
@@ -38,7 +40,9 @@ def assert_certified(result, A, b, weights, max_residual=0.0, norm=2, penalty=No
     residual = np.linalg.norm((A @ x[..., None])[..., 0] - b, norm, axis=-1)
     objective, size = np.sum(prices * abs(x), axis=-1), np.linalg.norm(b, axis=-1)
     terms = (abs(y)[..., None, :] @ abs(A))[..., 0, :]
-    assert np.all(abs((y[..., None, :] @ A)[..., 0, :]) <= prices + tol * 1e-2 * (1 + terms))
+    slopes, held = (y[..., None, :] @ A)[..., 0, :], (prices > 0) & nonnegative
+    assert np.all((x >= 0) | ~held)
+    assert np.all(np.where(held, slopes, abs(slopes)) <= prices + tol * 1e-2 * (1 + terms))
     dual_norm = np.linalg.norm(y, 2 if norm == 2 else 1, axis=-1)
     if penalty is None:
         assert np.all(residual <= np.where(max_residual > 0, max_residual, tol * size))

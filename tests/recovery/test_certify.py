@@ -53,7 +53,7 @@ def test_ties_and_lost_rank_get_the_right_verdict(kind, free):
 
 def test_the_last_resort_alone_proves_the_same():
     for A, x in zip(*degenerate("integers", 100), strict=True):
-        assert_proved(A, x, last_resort.settle(A * 1.0, Planted(np.sign(x), x != 0)))
+        assert_proved(A, x, last_resort.settle(A * 1.0, Planted(np.sign(x), x != 0), False))
 
 
 @pytest.mark.parametrize(

@@ -231,3 +231,18 @@ def test_a_sparse_matrix_and_the_max_norm_of_an_exact_fit():
 def test_a_bad_argument_is_named(change, error, words):
     with pytest.raises(error, match=words):
         recover(**{"A": np.eye(2, 3), "b": [1.0, 2.0], **change})
+
+
+@pytest.mark.parametrize("penalty", [1e-9, 1e-12])
+def test_a_tiny_penalty_gives_the_sparse_exact_fit(penalty):
+    A, x, b, weights = planted(3, nonzeros=2)
+    result = recover(A, b, free=FREE, weights=weights, penalty=penalty)
+    assert result.success.all() and np.array_equal(result.x != 0, x != 0)
+    np.testing.assert_allclose(result.objective, penalty * np.sum(weights * abs(x[:, :-FREE]), 1))
+
+
+def test_a_consistent_system_with_wild_columns_is_never_infeasible():
+    A, x, *_ = planted(4, count=60)
+    A = (A * 10 ** np.random.default_rng(0).uniform(-6, 6, (60, 1, Q))).astype(np.float32)
+    b = np.einsum("kpq,kq->kp", A, x / abs(A).max(axis=1)).astype(np.float32)
+    assert "Infeasible" not in jax.jit(recover)(A, b).message

@@ -48,6 +48,8 @@ def form(request, monkeypatch):
         {"basis": "canonical"},
         {"free_diagonal": True},
         {"n": None, "columns": 28, "ensemble": "gaussian"},
+        {"n": None, "columns": 32, "ensemble": "dct", "nonnegative": True},
+        {"nonnegative": True},
     ],
     ids=name,
 )
@@ -57,19 +59,23 @@ def test_highs_agrees_on_both_sides_of_each_threshold(options):
     for (trial, h), least in np.ndenumerate(study.thresholds):
         for p in {max(min(least - 1, 32), 1), min(least, 32)}:
             drawn = draw_trial(samples=int(p), sparsity=h, trial=trial, nested=True, **options)
-            assert is_only_solution(*drawn) == (p >= least)
+            assert is_only_solution(*drawn, study.nonnegative) == (p >= least)
     assert not study.undecided.any() and study.stragglers.sum() <= 6
 
 
-@pytest.mark.parametrize("ensemble", ["rademacher", small_integers], ids=["signs", "integers"])
-def test_every_cell_agrees_with_certify_amid_ties_and_lost_rank(ensemble, form):
-    options = {"n": None, "columns": 8, "ensemble": ensemble}
+@pytest.mark.parametrize(
+    ("ensemble", "nonnegative"),
+    [("rademacher", False), (small_integers, False), (small_integers, True)],
+    ids=["signs", "integers", "non-negative"],
+)
+def test_every_cell_agrees_with_certify_amid_ties_and_lost_rank(ensemble, nonnegative, form):
+    options = {"n": None, "columns": 8, "ensemble": ensemble, "nonnegative": nonnegative}
     study = nested(range(1, 13), range(9), 30, **options)
     A, x = np.zeros((30, 12, 9, 12, 8)), np.zeros((30, 12, 9, 8))
     for t, row, h in np.ndindex(30, 12, 9):
         drawn = draw_trial(samples=row + 1, sparsity=h, trial=t, nested=True, **options)
         A[t, row, h, : row + 1], x[t, row, h] = drawn[:2]
-    verdicts = certify(A, x)
+    verdicts = certify(A, x, nonnegative=nonnegative)
     assert verdicts.decided.all() and not study.undecided.any()
     assert (verdicts.recovered == (study.thresholds[:, None] <= study.samples[:, None])).all()
     assert (study.successes == verdicts.recovered.sum(axis=0)).all()

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from jaxdfo import plot_comparison, sweep
+from jaxdfo import Study, gaussian_transition, plot_comparison, sweep
 
 SAMPLES = range(10, 31, 2)
 
@@ -63,3 +63,33 @@ def test_studies_of_several_n_show_the_samples_needed_against_n(sparsity, labels
     assert legend(ax)[2:] == labels and "$n$" in ax.get_xlabel()
     needed = studies[0].transition(0.95).samples[studies[0].sparsity == at_six]
     assert ax.lines[0].get_xydata()[1].tolist() == [6, *needed]
+
+
+@pytest.mark.parametrize("nested", [False, True])
+def test_a_grid_of_ratios_is_run_and_drawn_on_the_fields_axes(nested, tmp_path):
+    grid = {"delta": [0.25, 0.5], "rho": np.arange(1, 8) / 8, "trials": 100, "out": tmp_path}
+    study = sweep(columns=64, ensemble="gaussian", nested=nested, **grid)
+    assert study.samples.tolist() == [16, 32]
+    assert nested or study.sparsity[study.trials[1] > 0].tolist() == [4, 8, 12, 16, 20, 24, 28]
+    middle, low, high = study.max_sparsity()
+    assert np.all((low < middle) & (middle < high) & (high < low + 2))
+    np.testing.assert_allclose(gaussian_transition(64, middle), [16, 32], atol=1.5)
+    ax = Study.load(tmp_path).plot()
+    assert "δ" in ax.get_xlabel() and "ρ" in ax.get_ylabel()
+    np.testing.assert_allclose(ax.lines[0].get_xydata().T, [[0.25, 0.5], middle / [16, 32]])
+    assert "$h$" in study.plot(axes="counts").get_xlabel()
+
+
+def test_a_comparison_has_readable_labels_and_a_legend_beside_the_data():
+    ways = [
+        {"ensemble": lambda rng, *shape: rng.random(shape)},
+        {"ensemble": lambda rng, *shape: rng.normal(size=shape)},
+        {"label": "Ours, first try"},
+    ]
+    studies = [sweep(6, [10, 16, 22], [3], 5, **way) for way in ways]
+    for axes in ("counts", "delta-rho"):
+        ax = plot_comparison(studies, axes=axes)
+        names = {label.partition(":")[0] for label in legend(ax)}
+        assert {"own ensemble (1)", "own ensemble (2)", "Ours, first try"} < names | {""}
+        box = ax.get_legend().get_window_extent()
+        assert 0 <= box.y0 < box.y1 <= ax.xaxis.label.get_window_extent().y0

@@ -140,3 +140,9 @@ def test_an_unreachable_scheduler_is_a_clear_error(tmp_path):
     assert process.returncode == 2 and err.count("\n") == 1
     assert f"cannot reach a Dask scheduler at {address}" in err
     assert not (tmp_path / "study").exists()
+
+
+def test_a_solver_of_ones_own_runs_on_a_cluster(client):
+    grid = {"n": 6, "samples": [14, 22], "sparsity": 3, "trials": 9, "tol": 0.5}
+    grid["solver"] = lambda A, b, free: np.linalg.lstsq(A, b)[0]
+    np.testing.assert_allclose(sweep(**grid, client=client).error, sweep(**grid).error)

@@ -27,6 +27,10 @@ def sparse_signs(rng, rows, columns):
         {"basis": "canonical", "pattern": "arrowhead"},
         {"free_diagonal": True, "pattern": "block"},
         {"n": None, "columns": 60, "ensemble": "rademacher"},
+        {"free_diagonal": True, "nonnegative": True},
+        {"n": None, "columns": 60, "ensemble": "dct", "nonnegative": True},
+        {"n": None, "columns": 64, "ensemble": "hadamard"},
+        {"n": None, "columns": 60, "ensemble": "expander"},
     ],
     ids=lambda options: "-".join(str(getattr(v, "__name__", v)) for v in options.values()),
 )
@@ -36,7 +40,9 @@ def test_counts_are_those_of_highs_on_the_drawn_trials(options):
 
     def successes(p, h):
         drawn = (draw_trial(samples=p, sparsity=h, trial=t, **options) for t in range(15))
-        return sum(is_only_solution(A / np.abs(A).max(), x, free) for A, x, free in drawn)
+        return sum(
+            is_only_solution(A / abs(A).max(), x, free, study.nonnegative) for A, x, free in drawn
+        )
 
     assert study.successes.tolist() == [[successes(p, h) for h in (3, 8)] for p in study.samples]
     assert 0 < study.rate.mean() < 1 and not study.undecided.any()

@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import fft, linalg, stats
 
 from jaxdfo import canonical_matrix, draw_trial, psi_matrix
 from jaxdfo.runtime.precision import float64
@@ -41,7 +41,7 @@ GOLDEN = {
 }
 
 
-@pytest.mark.parametrize("ensemble", ENSEMBLES)
+@pytest.mark.parametrize("ensemble", GOLDEN)
 def test_a_trial_never_changes(ensemble):
     A, x, _ = draw_trial(3, 5, 2, 7, ensemble=ensemble, seed=2**40 + 1)
     assert (A[4, 1], A.sum(), x @ np.arange(10)) == pytest.approx(GOLDEN[ensemble], rel=1e-14)
@@ -51,13 +51,13 @@ def test_a_trial_never_changes(ensemble):
 def test_the_device_draws_what_the_host_draws_whatever_the_padding(name):
     key, entries = np.array([5, 6], np.uint32), ENSEMBLES[name].entries
     with float64():
-        padded = np.asarray(jax.jit(entries, static_argnums=(1, 2))(key, 320, 30))
-    np.testing.assert_allclose(padded[:300], entries(key, 300, 30), rtol=1e-15)
+        padded = np.asarray(jax.jit(entries, static_argnums=(1, 2))(key, 320, 512, 300))
+    np.testing.assert_allclose(padded[:300], entries(key, 300, 512, 300), rtol=1e-15, atol=1e-15)
 
 
 def test_each_ensemble_has_its_distribution():
     n = 4
-    trial = {name: draw_trial(n, 4000, 1, 0, ensemble=name) for name in ENSEMBLES}
+    trial = {name: draw_trial(n, 4000, 1, 0, ensemble=name) for name in GOLDEN}
     radii = {name: np.linalg.norm(points_of(trial[name], n), axis=1) for name in ("ball", "sphere")}
     assert stats.kstest(points_of(trial["psi"], n).ravel(), "uniform", (-1, 2)).pvalue > 0.01
     assert stats.kstest((radii["ball"] / ((n + 2) / 3) ** 0.5) ** n, "uniform").pvalue > 0.01
@@ -98,3 +98,64 @@ def test_ways_of_solving_share_the_function_and_the_points():
 def test_noise_has_the_stated_deviation():
     trial = draw_trial(3, 5000, 2, 0, noise=0.01)
     assert np.std(trial.b - trial.A @ trial.x) == pytest.approx(0.01, rel=0.03)
+
+
+def plain(ensemble, samples=20, trial=7, **options):
+    return draw_trial(
+        None, samples, 2, trial, columns=32, ensemble=ensemble, seed=2**40 + 1, **options
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "mark"),
+    [
+        ("dct", -14.575199720634485),
+        ("hadamard", -6.254737297027583),
+        ("expander", 4347.109987416074),
+    ],
+)
+def test_a_structured_matrix_never_changes(name, mark):
+    assert plain(name).A.ravel() @ np.sqrt(np.arange(640)) == pytest.approx(mark, rel=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("name", "whole"),
+    [
+        ("dct", 32**0.5 * fft.dct(np.eye(32), axis=0, norm="ortho")),
+        ("hadamard", linalg.hadamard(32)),
+    ],
+)
+def test_a_partial_transform_has_distinct_rows_chosen_evenly(name, whole):
+    picks = np.array([plain(name, trial=trial).A @ whole.T / 32 for trial in range(100)])
+    np.testing.assert_allclose(picks, picks.round(), atol=1e-13)
+    assert (picks.round().sum(axis=2) == 1).all() and picks.round().sum(axis=1).max() == 1
+    assert stats.chisquare(picks[:, 0].round().sum(axis=0)).pvalue > 0.01
+    np.testing.assert_array_equal(plain(name, 32, nested=True).A[:9], plain(name, 9, nested=True).A)
+    with pytest.raises(ValueError, match="only 32 rows"):
+        plain(name, 33)
+
+
+@pytest.mark.parametrize(("samples", "ones"), [(1, 1), (7, 3), (40, 8)])
+def test_an_expander_has_a_few_ones_in_each_column(samples, ones):
+    A = plain("expander", samples).A
+    assert set(A.flat) <= {0, 1} and (A.sum(axis=0) == ones).all()
+
+
+def test_signs_and_signals_change_only_the_planted_values():
+    options = {"pattern": "diagonal", "free_diagonal": True}
+    signed, positive = (draw_trial(4, 9, 9, 0, nonnegative=n, **options) for n in (False, True))
+    assert (signed.x[:6] < 0).any() and (signed.x[6:10] < 0).any()
+    np.testing.assert_array_equal(positive.x, np.append(abs(signed.x[:6]), signed.x[6:]))
+    own, usual = plain("gaussian", signal=lambda rng, count: [3] * count), plain("gaussian")
+    assert np.array_equal(own.A, usual.A) and np.array_equal(own.x, 3 * (usual.x != 0))
+    with pytest.raises(ValueError, match="returned -1, but nonnegative"):
+        plain("gaussian", signal=lambda rng, count: [-1] * count, nonnegative=True)
+
+
+def test_the_rng_of_an_ensemble_serves_scipys_samplers():
+    def hypercube(rng, rows, columns):
+        return stats.qmc.LatinHypercube(columns, rng=rng).random(rows)
+
+    A = plain(hypercube).A
+    assert (np.sort(A, axis=0) * 20 // 1 == np.arange(20)[:, None]).all()
+    assert np.array_equal(A, plain(hypercube).A) and (A != plain(hypercube, trial=8).A).all()

@@ -1,7 +1,7 @@
 """The one ADMM step, the matrices that it runs on, and the factor that its projections use."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -98,6 +98,16 @@ def douglas_rachford(
     """
     w, extra = project(z)
     return z + _RELAXATION * (prox(2 * w - z) - w), w, extra
+
+
+def steepness(slopes: Any, nonnegative: bool) -> Any:
+    """What a dual must keep below the prices. An entry that cannot fall may slope down freely."""
+    return slopes if nonnegative else abs(slopes)
+
+
+def into_box(slopes: Array, size: Array | float, nonnegative: bool) -> Array:
+    """The nearest slopes of that steepness at most."""
+    return jnp.minimum(slopes, size) if nonnegative else slopes.clip(-size, size)
 
 
 def ridge(dtype: jnp.dtype) -> float:

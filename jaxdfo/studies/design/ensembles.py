@@ -1,37 +1,36 @@
 """The random matrices, in NumPy or in JAX, and the random supports: functions of a trial's key."""
 
-import zlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxdfo.runtime.precision import float64, real_array
 from jaxdfo.studies.design import generator
 
-Generator = Callable[[np.random.Generator, int, int], Any]
-
-# A product of another shape may round differently.
-_SAME_ROWS = 1e-14
+# In each column of an expander, unless that is more than half its rows.
+_ONES = 8
 
 
 class Ensemble(NamedTuple):
     label: str
-    entries: Callable[[Any, int, int], Any]  # (key, rows, width) -> (rows, width)
-    points: bool  # the entries are sample points, and the matrix is a basis at them
+    # (key, rows, width, samples) -> (rows, width), of which the first `samples` rows are used
+    entries: Callable[..., Any]
+    points: bool = False  # the entries are sample points, and the matrix is a basis at them
+    plain: bool = False  # it is for plain compressed sensing alone
+    transform: bool = False  # its rows are drawn from those of a square matrix
 
 
-def _independent(distribution: Callable[[Any], Any]) -> Callable[[Any, int, int], Any]:
-    return lambda key, rows, width: distribution(generator.bits(key, range(rows), width))
+def _independent(distribution: Callable[[Any], Any]) -> Callable[..., Any]:
+    return lambda key, rows, width, _: distribution(generator.bits(key, range(rows), width))
 
 
-def _round(dropped: int) -> Callable[[Any, int, int], Any]:
+def _round(dropped: int) -> Callable[..., Any]:
     """Uniform on a sphere; with two more coordinates drawn and dropped, uniform in a ball.
 
     The radius gives each coordinate the variance that it has on the cube, 1/3.
     """
 
-    def entries(key: Any, rows: int, n: int) -> Any:
+    def entries(key: Any, rows: int, n: int, samples: Any) -> Any:
         normal = generator.normal(generator.bits(key, range(rows), n + dropped))
         squares = (normal * normal).sum(axis=-1, keepdims=True)
         return normal[..., :n] * ((n + dropped) / 3 / squares) ** 0.5
@@ -39,55 +38,47 @@ def _round(dropped: int) -> Callable[[Any, int, int], Any]:
     return entries
 
 
+def _rows_of(transform: Callable[[Any, Any, int], Any]) -> Callable[..., Any]:
+    """Distinct rows in random order, scaled so that their entries have a mean square of 1."""
+
+    def entries(key: Any, rows: int, width: int, samples: Any) -> Any:
+        library = key.__array_namespace__()
+        order = library.argsort(support_ranks(generator.bits(key, [0], width)[0], np.zeros(1)))
+        chosen = order[np.arange(rows) % width].astype(np.int64)
+        return transform(chosen[:, None], library.arange(width, dtype=np.int64), width)
+
+    return entries
+
+
+def _cosines(row: Any, column: Any, width: int) -> Any:
+    """The DCT-II."""
+    library, turns = row.__array_namespace__(), row * (2 * column + 1) % (4 * width)
+    return library.where(row == 0, 1.0, 2**0.5 * library.cos(np.pi / (2 * width) * turns))
+
+
+def _walsh(row: Any, column: Any, width: int) -> Any:
+    """Sylvester's Hadamard matrix."""
+    return 1 - 2 * (row.__array_namespace__().bitwise_count(row & column) & 1).astype(np.float64)
+
+
+def _expander(key: Any, rows: int, width: int, samples: Any) -> Any:
+    library, places = key.__array_namespace__(), np.arange(rows, dtype=np.uint64)[:, None]
+    ranks = (generator.bits(key, range(rows), width) >> 1).astype(np.uint64) << 32 | places
+    ranks |= (places.astype(np.int64) >= samples).astype(np.uint64) << 63
+    ones = library.clip(samples // 2, 1, _ONES)
+    return (ranks <= library.sort(ranks, axis=0)[ones - 1]).astype(np.float64)
+
+
 ENSEMBLES = {
-    "psi": Ensemble("the cube", _independent(generator.uniform), True),
-    "ball": Ensemble("the ball", _round(2), True),
-    "sphere": Ensemble("the sphere", _round(0), True),
-    "gaussian": Ensemble("Gaussian", _independent(generator.normal), False),
-    "rademacher": Ensemble("Rademacher", _independent(generator.sign), False),
+    "psi": Ensemble("the cube", _independent(generator.uniform), points=True),
+    "ball": Ensemble("the ball", _round(2), points=True),
+    "sphere": Ensemble("the sphere", _round(0), points=True),
+    "gaussian": Ensemble("Gaussian", _independent(generator.normal)),
+    "rademacher": Ensemble("Rademacher", _independent(generator.sign)),
+    "dct": Ensemble("partial DCT", _rows_of(_cosines), plain=True, transform=True),
+    "hadamard": Ensemble("partial Hadamard", _rows_of(_walsh), plain=True, transform=True),
+    "expander": Ensemble("expander", _expander, plain=True),
 }
-
-
-def generate(function: Generator, key: np.ndarray, rows: int, columns: int) -> np.ndarray:
-    """The user's matrix for one trial."""
-    rng = np.random.Generator(np.random.Philox(key=int(key[0]) << 32 | int(key[1])))
-    with float64():  # the same on every thread, and in `draw_trial`
-        matrix = np.array(real_array("the ensemble's matrix", function(rng, rows, columns)), float)
-    if matrix.shape != (rows, columns):
-        raise ValueError(
-            f"ensemble(rng, {rows}, {columns}) returned shape {matrix.shape}: "
-            f"it must return a matrix of shape {(rows, columns)}"
-        )
-    if not np.isfinite(matrix).all():
-        raise ValueError("the ensemble returned NaN or infinity: every entry must be finite")
-    return matrix
-
-
-def generate_nested(
-    function: Generator, key: np.ndarray, fewest: int, rows: int, columns: int
-) -> np.ndarray:
-    """The same, after a check that the matrix of `fewest` rows is the top of this one."""
-    matrix = generate(function, key, rows, columns)
-    if fewest < rows:
-        top = generate(function, key, fewest, columns)
-        if np.abs(top - matrix[:fewest]).max() > _SAME_ROWS * np.abs(top).max():
-            raise ValueError(
-                f"the ensemble cannot be nested: its matrix of {fewest} rows is not the top of its "
-                f"matrix of {rows}. Draw row by row, with no scaling that depends on their number, "
-                "or leave out nested"
-            )
-    return matrix
-
-
-def name_of(function: Generator, columns: int) -> str:
-    """Its name and a digest of one draw, since two generators may well share a name."""
-    first, again = (generate(function, np.zeros(2), min(columns, 8), columns) for _ in range(2))
-    if not np.array_equal(first, again):
-        raise ValueError(
-            "the ensemble gave two matrices for one seed: draw only from the `rng` that it is given"
-        )
-    digest = zlib.crc32(first.astype("<f4").tobytes())
-    return f"{getattr(function, '__name__', type(function).__name__)}#{digest:08x}"
 
 
 def _diagonal(n: int, sparsity: int) -> np.ndarray:

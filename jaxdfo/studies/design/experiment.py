@@ -5,17 +5,21 @@ from collections import Counter
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxdfo.kernels.basis import BASES
 from jaxdfo.kernels.fitting.interpolation import MODELS
 from jaxdfo.recovery import sample_law
 from jaxdfo.runtime import checks, machine
-from jaxdfo.studies.design import ensembles
+from jaxdfo.studies.design import own
 from jaxdfo.studies.design.ensembles import ENSEMBLES, PATTERNS
 
 # Sizes and trial numbers are 32-bit counters of the generator.
 LARGEST_COUNT = 2**31 - 1
+# A solved trial succeeds within this share of ‖x‖, if the user gave its solver or its signal.
+# Otherwise, and with noise, it is within so many times the noise, plus that share for rounding.
+_DEFAULT_TOL, _NOISE_FACTOR, _ROUNDING = 1e-4, 10, 1e-6
 
 
 class Cell(NamedTuple):
@@ -64,6 +68,22 @@ class Stairs(NamedTuple):
     stragglers: Counter[Cell]
 
 
+class Witness(NamedTuple):
+    """What the user's functions gave in one trial."""
+
+    samples: int
+    sparsity: int
+    trial: int
+    matrix: float  # a projection of A
+    signal: float  # and of x
+    error: float | None = None  # of the user's solver
+    near: bool | None = None
+
+    @property
+    def cell(self) -> Cell:
+        return Cell(self.samples, self.sparsity)
+
+
 @dataclasses.dataclass(frozen=True)
 class Experiment:
     n: int | None
@@ -76,7 +96,12 @@ class Experiment:
     free_diagonal: bool = False
     noise: float = 0.0
     nested: bool = False
-    generator: ensembles.Generator | None = dataclasses.field(default=None, compare=False)
+    nonnegative: bool = False
+    solver: str | None = None
+    signal: str | None = None
+    tol: float | None = None
+    label: str | None = dataclasses.field(default=None, compare=False)
+    functions: own.Functions = dataclasses.field(default=own.Functions(), compare=False)
 
     @classmethod
     def checked(
@@ -92,15 +117,23 @@ class Experiment:
         free_diagonal: Any = False,
         noise: Any = 0.0,
         nested: Any = False,
+        nonnegative: Any = False,
+        solver: Any = None,
+        signal: Any = None,
+        tol: Any = None,
+        label: Any = None,
     ) -> "Experiment":
         if (n is None) == (columns is None):
             raise ValueError(
                 f"n={n} and columns={columns}: give n for a Hessian, or columns for plain "
                 "compressed sensing, and not both"
             )
+        if not isinstance(label, str | None):
+            raise TypeError(f"label={label!r} is not a text: pass one")
+        drawing = ensemble if callable(ensemble) else None
         experiment = cls(
             None if n is None else checks.integer("n", n, 1, LARGEST_COUNT),
-            "" if callable(ensemble) else checks.choice("ensemble", ensemble, ENSEMBLES),
+            own.name_of("ensemble", drawing) or checks.choice("ensemble", ensemble, ENSEMBLES),
             checks.choice("pattern", pattern, PATTERNS),
             checks.integer("seed", seed, 0, 2**64 - 1),
             None if columns is None else checks.integer("columns", columns, 1, LARGEST_COUNT),
@@ -109,33 +142,54 @@ class Experiment:
             bool(free_diagonal),
             checks.positive("noise", noise, or_zero=True),
             bool(nested),
+            bool(nonnegative),
+            own.name_of("solver", solver),
+            own.name_of("signal", signal),
+            None if tol is None else checks.positive("tol", tol),
+            label,
+            own.Functions(drawing, signal, solver, jax.config.read("jax_enable_x64")),
         )
+        experiment._check_ensemble()
         experiment._check_combination()
         machine.require_memory(400 * experiment.width, experiment.size, "make it smaller")
-        if callable(ensemble):
-            name = ensembles.name_of(ensemble, experiment.width)
-            if nested:
-                rows = min(experiment.width, 8)
-                ensembles.generate_nested(
-                    ensemble, np.zeros(2), rows // 2 or 1, rows, experiment.width
-                )
-            return dataclasses.replace(experiment, ensemble=name, generator=ensemble)
         return experiment
+
+    def _check_ensemble(self) -> None:
+        if self.n and self.ensemble in ENSEMBLES and ENSEMBLES[self.ensemble].plain:
+            raise ValueError(f"ensemble={self.ensemble!r} has no Hessian: give columns, not n")
+        if self.ensemble == "hadamard" and self.width.bit_count() != 1:
+            below = 1 << self.width.bit_length() - 1
+            nearest, other = sorted([below, 2 * below], key=lambda size: abs(size - self.width))
+            raise ValueError(
+                f"columns={self.width} is no size of the Hadamard transform, which has a power of "
+                f"2: the nearest is {nearest}, and the next {other}"
+            )
 
     def _check_combination(self) -> None:
         if self.n is None and self.has_points:
             raise ValueError(
-                f"ensemble={self.ensemble!r} needs n: with columns, choose gaussian or rademacher"
+                f"ensemble={self.ensemble!r} needs n: with columns, choose gaussian, rademacher, "
+                "dct, hadamard or expander"
             )
         if self.n is None and (self.pattern != "random" or self.free_diagonal):
             raise ValueError("pattern and free_diagonal describe a Hessian: give n, not columns")
         if self.basis != "psi" and not self.has_points:
             raise ValueError(f"basis={self.basis!r} needs points: choose psi, ball or sphere")
         if self.nested and self.measures_error:
-            cause = f"noise={self.noise:g}" if self.noise else f"model={self.model!r}"
+            given = [name for name in ("solver", "signal", "tol") if getattr(self, name)]
+            other = given[0] if given else f"model={self.model!r}"
+            cause = f"noise={self.noise:g}" if self.noise else other
             raise ValueError(
                 f"nested=True cannot be combined with {cause}: such a trial is judged by its "
                 "error, so its success at one cell proves nothing of the next. Leave out nested"
+            )
+        if self.model != "l1" and (self.solver or self.nonnegative):
+            other = "solver" if self.solver else "nonnegative=True"
+            raise ValueError(f"model={self.model!r} cannot be combined with {other}: leave one out")
+        if self.nested and self.ensemble == "expander":
+            raise ValueError(
+                "ensemble='expander' cannot be nested: its ones move when rows are added. "
+                "Leave out nested"
             )
         if self.nested and self.pattern == "block":
             raise ValueError(
@@ -187,11 +241,42 @@ class Experiment:
     @property
     def measures_error(self) -> bool:
         """Trials are solved and compared with x, since no certificate decides them."""
-        return self.noise > 0 or self.model != "l1"
+        return self.noise > 0 or self.model != "l1" or bool(self.solver or self.signal or self.tol)
+
+    @property
+    def tolerance(self) -> float | None:
+        """On the relative error, unless the noise decides what is near."""
+        return self.tol or (
+            _DEFAULT_TOL if (self.solver or self.signal) and not self.noise else None
+        )
+
+    def is_near(self, error: Any, size: Any) -> Any:
+        """Whether a solved trial succeeds, from ‖x̂ - x‖ and ‖x‖."""
+        if self.tolerance:
+            return error <= self.tolerance * size
+        return error <= _NOISE_FACTOR * self.noise + _ROUNDING * size
+
+    def criterion(self) -> str:
+        """What a success is, where that is not plain recovery."""
+        if self.tolerance:
+            return f"success: relative error ≤ {self.tolerance:g}"
+        return f"success: error ≤ {_NOISE_FACTOR} × noise" * (self.noise > 0)
 
     @property
     def drawn_on_host(self) -> bool:
-        return self.ensemble not in ENSEMBLES
+        return self.ensemble not in ENSEMBLES or self.signal is not None
+
+    @property
+    def most_samples(self) -> int:
+        is_transform = self.ensemble in ENSEMBLES and ENSEMBLES[self.ensemble].transform
+        return self.width if is_transform else LARGEST_COUNT
+
+    def check_samples(self, samples: int) -> None:
+        if samples > self.most_samples:
+            raise ValueError(
+                f"samples={samples} is too many for ensemble={self.ensemble!r}: the transform has "
+                f"only {self.width} rows"
+            )
 
     def check_sparsity(self, sparsity: int) -> None:
         if self.n:
@@ -203,12 +288,17 @@ class Experiment:
         """The centre and width of the transition, were the matrix Gaussian."""
         at_random = self.pattern == "random"
         on_diagonal = sparsity * self.freed / self.sparse if at_random else self.freed
+        columns = self.sparse - self.freed, self.free + self.freed
         return sample_law.gaussian_moments(
-            self.sparse - self.freed, self.free + self.freed, max(sparsity - on_diagonal, 0)
+            *columns, max(sparsity - on_diagonal, 0), self.nonnegative
         )
 
     def title(self) -> str:
-        matrix = ENSEMBLES[self.ensemble].label if self.ensemble in ENSEMBLES else self.ensemble
+        return ", ".join(filter(None, [self.label, *self.traits()]))
+
+    def traits(self) -> list[str]:
+        known = ENSEMBLES.get(self.ensemble)
+        matrix = known.label if known else own.readable("ensemble", self.ensemble)
         if self.has_points:
             matrix = f"{'ψ' if self.basis == 'psi' else 'canonical basis'} on {matrix}"
         parts = [
@@ -217,6 +307,10 @@ class Experiment:
             self.n and f"{self.pattern} pattern",
             self.free_diagonal and "free diagonal",
             self.model == "frobenius" and "Frobenius",
+            self.nonnegative and "non-negative",
+            self.signal and own.readable("signal", self.signal),
+            self.solver and own.readable("solver", self.solver),
             self.noise and f"noise {self.noise:g}",
+            self.criterion(),
         ]
-        return ", ".join(str(part) for part in parts if part)
+        return [str(part) for part in parts if part]

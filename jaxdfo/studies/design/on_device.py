@@ -14,6 +14,7 @@ from jaxdfo.kernels.linalg import zeros_unless
 from jaxdfo.studies.design import generator, trials
 from jaxdfo.studies.design.ensembles import ENSEMBLES
 from jaxdfo.studies.design.experiment import Cell, Experiment
+from jaxdfo.studies.design.own import Functions
 
 
 class Segment(NamedTuple):
@@ -44,9 +45,10 @@ class TrialKind(NamedTuple):
 
     @classmethod
     def of(cls, experiment: Experiment, rows: int) -> "TrialKind":
-        """The user's ensembles, whose matrices are drawn on the host, share one program."""
+        """The user's functions run elsewhere, so their studies share one program."""
         ensemble = experiment.ensemble if experiment.ensemble in ENSEMBLES else ""
-        open_ = {"seed": 0, "noise": 0.0, "generator": None, "ensemble": ensemble}
+        open_ = {"seed": 0, "noise": 0.0, "functions": Functions(), "ensemble": ensemble}
+        open_ |= dict.fromkeys(["solver", "signal", "tol", "label"])
         return cls(dataclasses.replace(experiment, **open_), rows)  # type: ignore[arg-type]
 
     def trial(self, listed: TrialList, number: Array) -> tuple[Array, Cell]:
@@ -60,13 +62,14 @@ class TrialKind(NamedTuple):
     def operator(self, key: Array, samples: Any) -> Operator:
         """The rows after the first `samples` are zero."""
         if self.experiment.has_points and self.experiment.basis == "psi":
-            return Psi.of(self._entries(key), jnp.arange(self.rows) < samples)
+            return Psi.of(self._entries(key, samples), jnp.arange(self.rows) < samples)
         return Dense(self.matrix(key, samples))
 
     def matrix(self, key: Array, samples: Any) -> Array:
-        entries = self._entries(key)
+        entries = self._entries(key, samples)
         A = basis_matrix(entries, self.experiment.basis) if self.experiment.has_points else entries
         return A * (jnp.arange(self.rows) < samples)[:, None]
 
-    def _entries(self, key: Array) -> Array:
-        return ENSEMBLES[self.experiment.ensemble].entries(key, self.rows, self.experiment.drawn)
+    def _entries(self, key: Array, samples: Any) -> Array:
+        entries = ENSEMBLES[self.experiment.ensemble].entries
+        return entries(key, self.rows, self.experiment.drawn, samples)

@@ -12,7 +12,7 @@ from jaxdfo.kernels import basis as bases
 from jaxdfo.kernels.l1.certify.projectors import Nesting
 from jaxdfo.kernels.l1.certify.verdict import Planted
 from jaxdfo.runtime import checks, machine
-from jaxdfo.studies.design import ensembles, generator
+from jaxdfo.studies.design import ensembles, generator, own
 from jaxdfo.studies.design.ensembles import PATTERNS, support_ranks
 from jaxdfo.studies.design.experiment import LARGEST_COUNT, Cell, Experiment
 
@@ -44,7 +44,7 @@ def draw_trial(
     sparsity: int,
     trial: int,
     *,
-    ensemble: str | ensembles.Generator = "psi",
+    ensemble: str | own.Generator = "psi",
     pattern: str = "random",
     seed: int = 0,
     columns: int | None = None,
@@ -52,6 +52,8 @@ def draw_trial(
     free_diagonal: bool = False,
     noise: float = 0.0,
     nested: bool = False,
+    nonnegative: bool = False,
+    signal: own.Signal | None = None,
 ) -> Any:
     """The very problem that `sweep` judges as trial number `trial` of a cell, counting from 0.
 
@@ -69,10 +71,11 @@ def draw_trial(
     """
     kind = {"ensemble": ensemble, "pattern": pattern, "seed": seed, "columns": columns}
     variant = {"basis": basis, "free_diagonal": free_diagonal, "noise": noise, "nested": nested}
-    experiment = Experiment.checked(n, **kind, **variant)
+    experiment = Experiment.checked(n, **kind, **variant, nonnegative=nonnegative, signal=signal)
     cell = Cell(
         checks.integer("samples", samples, 1, LARGEST_COUNT), checks.integer("sparsity", sparsity)
     )
+    experiment.check_samples(cell.samples)
     experiment.check_sparsity(cell.sparsity)
     trial = checks.integer("trial", trial, 0, LARGEST_COUNT)
     size = 32 * (cell.samples + 8) * experiment.width
@@ -107,9 +110,14 @@ def complete(experiment: Experiment, key: Any, cell: Cell, A: Any, noise: Any) -
     library = key.__array_namespace__()
     support, words = _nonzeros(experiment, key, cell.sparsity)
     free_words = generator.bits(key, [_FREE_VALUES], experiment.free)[0]
-    x = library.concatenate(
-        [library.where(support, generator.normal(words), 0), generator.normal(free_words)]
-    )
+    sparse = library.where(support, generator.normal(words), 0)
+    if signal := experiment.functions.signal:
+        sparse[support] = own.nonzeros(signal, generator.bits(key, [_VALUES], 2)[0], cell.sparsity)
+    x = library.concatenate([sparse, generator.normal(free_words)])
+    if experiment.nonnegative:
+        if signal and (lowest := x[_penalised(experiment)].min(initial=0)) < 0:
+            raise ValueError(f"the signal returned {lowest:g}, but nonnegative=True: change one")
+        x = library.where(_penalised(experiment), abs(x), x)
     if experiment.n and experiment.basis == "canonical":  # the same function, in that basis
         _, _, scale, offset = map(np.array, bases.tables(experiment.n, "psi")[:4])
         x = x - (offset @ x) * (np.arange(len(x)) == len(x) - 1)
@@ -129,6 +137,7 @@ def planted(experiment: Experiment, key: Any, sparsity: Any) -> Planted:
     support, words = _nonzeros(experiment, key, sparsity)
     signs = key.__array_namespace__().pad(-generator.sign(words) * support, (0, experiment.free))
     with_penalty = _penalised(experiment)
+    signs = abs(signs) if experiment.nonnegative else signs
     return Planted(signs * with_penalty, (signs != 0) | ~with_penalty)
 
 
@@ -141,6 +150,7 @@ def nesting(experiment: Experiment, key: Array, sparsity: Array, capacity: int) 
     place = jnp.where(with_penalty, unpenalised.at[sequence].set(fixed[1:]), unpenalised) - 1
     order = jnp.zeros_like(place).at[place].set(jnp.arange(len(place), dtype=place.dtype))
     signs = -generator.sign(generator.bits(key, [_VALUES], experiment.width)[0]) * with_penalty
+    signs = abs(signs) if experiment.nonnegative else signs
     return Nesting(order[:capacity], place, signs, fixed[sparsity])
 
 
@@ -164,15 +174,19 @@ def fingerprint() -> int:
         zip(ensembles.ENSEMBLES, itertools.cycle(PATTERNS))
     ):
         experiment = Experiment(3, ensemble, pattern, 2**40 + index, nested=index % 2 == 1)
+        if ensembles.ENSEMBLES[ensemble].plain:
+            experiment = Experiment(None, ensemble, "random", index, 8, nonnegative=index % 2 == 1)
         A, x, *_ = draw(experiment, Cell(2, 4), index)
         digest = zlib.crc32(np.append(A, x).astype("<f4").tobytes(), digest)
     return digest
 
 
 def matrix(experiment: Experiment, key: np.ndarray, samples: int) -> np.ndarray:
-    if experiment.generator is not None:
-        return ensembles.generate(experiment.generator, key, samples, experiment.width)
-    entries = ensembles.ENSEMBLES[experiment.ensemble].entries(key, samples, experiment.drawn)
+    if experiment.functions.ensemble is not None:
+        return own.matrix(experiment.functions.ensemble, key, samples, experiment.width)
+    entries = ensembles.ENSEMBLES[experiment.ensemble].entries(
+        key, samples, experiment.drawn, samples
+    )
     if not experiment.has_points:
         return entries
     # Not the compiled `psi_matrix`, whose last digit may depend on the compiler.

@@ -19,10 +19,6 @@ from jaxdfo.studies.execution import planning
 from jaxdfo.studies.execution.planning import Block, Shape
 from jaxdfo.studies.execution.solvers import DrawnCertifier, DrawnFrobenius, DrawnRecovery, Measured
 
-# A solved trial succeeds if ‖x̂ - x‖₂ is at most this many times the noise, plus rounding.
-_NOISE_FACTOR = 10
-_ROUNDING = 1e-6
-
 _least_frobenius = compiled(least_frobenius, static=1)
 
 
@@ -71,7 +67,7 @@ def _verdicts(block: Block) -> tuple[np.ndarray, ...]:
             trials.matrix(experiment, key, cell.samples),
             trials.planted(experiment, key, cell.sparsity),
         )
-        recovered[index], decided[index] = last_resort.settle(*problem)[:2]
+        recovered[index], decided[index] = last_resort.settle(*problem, experiment.nonnegative)[:2]
     return recovered, ~decided, stragglers
 
 
@@ -83,7 +79,8 @@ def _search(
     pooled: bool = False,
 ) -> list[np.ndarray]:
     """Recovered, and decided."""
-    solver = DrawnCertifier(shape.capacity, dtype, TrialKind.of(experiment, shape.rows))
+    kind = TrialKind.of(experiment, shape.rows)
+    solver = DrawnCertifier(shape.capacity, dtype, experiment.nonnegative, kind)
     sizes = planning.batch_sizes(experiment, shape, dtype, pooled)
     return _on_device(solver, sizes, experiment, segments)
 
@@ -91,7 +88,11 @@ def _search(
 def _errors(block: Block) -> tuple[np.ndarray, ...]:
     experiment = block.experiment
     kind = TrialKind.of(experiment, block.shape.rows)
-    solver: Solver = DrawnRecovery(kind) if experiment.model == "l1" else DrawnFrobenius(kind)
+    solver: Solver = (
+        DrawnRecovery(kind, experiment.noise > 0)
+        if experiment.model == "l1"
+        else DrawnFrobenius(kind)
+    )
     sizes = planning.batch_sizes(experiment, block.shape, "float64")
     return _judged(experiment, Measured(*_on_device(solver, sizes, experiment, block.segments)))
 
@@ -111,14 +112,18 @@ def _on_device(
     return [np.concatenate(field) for field in zip(*parts, strict=True)]
 
 
+def tally_of(experiment: Experiment, found: Measured) -> Tally:
+    return Tally(len(found.error), *(field.sum().item() for field in _judged(experiment, found)))
+
+
 def _judged(experiment: Experiment, found: Measured) -> tuple[np.ndarray, ...]:
     """For each trial, the fields of a `Tally` after the first."""
-    near = found.error <= _NOISE_FACTOR * experiment.noise + _ROUNDING * found.size
+    near = experiment.is_near(found.error, found.size)
     return near & found.done, ~found.done, np.zeros_like(near), found.error**2
 
 
 def _from_the_host(block: Block) -> tuple[np.ndarray, ...]:
-    """The user's matrices may have any scale, so they take the way of the public functions."""
+    """What the user draws may have any scale, so it takes the way of the public functions."""
     experiment = block.experiment
     drawn = [trials.draw(experiment, cell, trial) for cell, run in block.segments for trial in run]
     x, free = np.array([trial.x for trial in drawn]), drawn[0].free
@@ -130,12 +135,13 @@ def _from_the_host(block: Block) -> tuple[np.ndarray, ...]:
     solved = np.ones(len(drawn), bool)
 
     if not experiment.measures_error:
-        verdict = certify(A, x, free=free)
+        verdict = certify(A, x, free=free, nonnegative=experiment.nonnegative)
         return verdict.recovered, ~verdict.decided, ~solved
     if experiment.model == "frobenius":
         found = np.array([_least_frobenius(free, *both) for both in zip(A, b, strict=True)])
     else:
-        result = recover(A, b, free=free, max_residual=[trial.max_residual for trial in drawn])
+        allowed = [trial.max_residual for trial in drawn]
+        result = recover(A, b, free=free, max_residual=allowed, nonnegative=experiment.nonnegative)
         found, solved = result.x, result.success
     errors, sizes = np.linalg.norm([found - x, x], axis=2)
     return _judged(experiment, Measured(errors, sizes, solved))

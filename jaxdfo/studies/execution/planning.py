@@ -66,7 +66,7 @@ def _is_solved(experiment: Experiment) -> bool:
 @functools.lru_cache(maxsize=4096)
 def _ample_rows(experiment: Experiment, sparsity: int) -> float:
     """Far above the transition a trial's first rows prove it, for a fraction of the cost."""
-    unlike_gaussian = experiment.basis != "psi" or experiment.ensemble == "sphere"
+    unlike_gaussian = experiment.basis != "psi" or experiment.ensemble in ("sphere", "expander")
     if unlike_gaussian or _is_solved(experiment):
         return math.inf
     centre, width = experiment.gaussian_moments(sparsity)

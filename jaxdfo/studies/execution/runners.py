@@ -2,19 +2,23 @@
 
 import concurrent.futures
 import contextlib
+import functools
+import os
 import socket
 import time
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
-from jaxdfo.runtime import checks, workers
+from jaxdfo.runtime import checks, machine, workers
 from jaxdfo.runtime.display import progress_bar
+from jaxdfo.runtime.processes import Processes
 from jaxdfo.studies.design import trials
-from jaxdfo.studies.design.experiment import Cell, Grid, Tally
-from jaxdfo.studies.execution import planning
-from jaxdfo.studies.execution.judging import judge
+from jaxdfo.studies.design.experiment import Cell, Experiment, Grid, Tally
+from jaxdfo.studies.execution import identity, own_solver, planning
+from jaxdfo.studies.execution.judging import judge, tally_of
 from jaxdfo.studies.execution.walking import NestedBlock, walk
-from jaxdfo.studies.store.ledger import Ledger
+from jaxdfo.studies.store.formats import Record
+from jaxdfo.studies.store.ledger import Ledger, open_ledger
 from jaxdfo.studies.store.thresholds import Layer
 from jaxdfo.version import VERSION
 
@@ -24,6 +28,9 @@ class Runner:
 
     # A block is long enough to hide its overhead, and short enough for a smooth progress bar.
     block_seconds = 0.3
+
+    def __init__(self) -> None:
+        self.processes = Processes(machine.cores())
 
     def ask(self, function: Callable, *arguments: Any) -> Any:
         """Call a function where the blocks will run."""
@@ -36,6 +43,11 @@ class Runner:
         """The results in order."""
         return workers.on_devices(function, tasks, self.worker_count(bytes_each))
 
+    def map_plain(self, blocks: Iterable[own_solver.SolverBlock], bytes_each: int) -> Generator:
+        """Likewise for a solver that holds Python's lock: a thread feeds each of its processes."""
+        solve = functools.partial(own_solver.solve, call=self.processes)
+        return workers.on_devices(solve, blocks, machine.cores())
+
 
 class _Cluster(Runner):
     """Dask places the blocks, and reruns those of a worker that dies."""
@@ -47,6 +59,7 @@ class _Cluster(Runner):
     def __init__(self, client: Any) -> None:
         if not (hasattr(client, "submit") and hasattr(client, "nthreads")):
             raise TypeError(f"client={client!r} is not a dask.distributed.Client: pass one")
+        super().__init__()
         self._client, self._fingerprint = client, trials.fingerprint()
         self._threads, self._recount = 1, 0.0
 
@@ -65,6 +78,9 @@ class _Cluster(Runner):
             yield from workers.in_order(
                 lambda t: self._submit(function, t), tasks, self.worker_count
             )
+
+    def map_plain(self, blocks: Iterable[own_solver.SolverBlock], bytes_each: int) -> Generator:
+        return self.map(own_solver.solve, blocks, bytes_each)
 
     def _submit(self, function: Callable, *arguments: Any) -> Any:
         return self._client.submit(_DaskTask(function, arguments, self._fingerprint), pure=False)
@@ -101,7 +117,8 @@ def _cluster_errors() -> Iterator[None]:
         ) from error
     except ImportError as error:
         raise ValueError(
-            f"a Dask worker cannot load its task ({error}): install jaxdfo {VERSION} on each"
+            f"a Dask worker cannot load its task ({error}): install jaxdfo {VERSION}, and the "
+            "modules of your own functions, on each"
         ) from error
     except (concurrent.futures.CancelledError, ClosedClientError) as error:
         raise ConnectionError("the Dask scheduler went away: restart it, and run again") from error
@@ -125,6 +142,33 @@ class Execution(NamedTuple):
         return cls(runner, checks.choice("precision", precision, PRECISIONS), progress)
 
 
+@contextlib.contextmanager
+def open_study(
+    experiment: Experiment, out: str | os.PathLike | None, execution: Execution, as_study: Callable
+) -> Iterator[Ledger]:
+    """As `open_ledger`, once the stored trials have proved to be those of the user's functions."""
+
+    def rerun(targets: Mapping[Cell, int]) -> Mapping[Cell, Tally]:
+        run_trials(fresh := Ledger(Record(experiment, {}, {}), None), targets, execution)
+        return fresh.tallies
+
+    def check(record: Record) -> None:
+        with workers.as_worker() if experiment.solver else contextlib.nullcontext():
+            difference = identity.difference(record, rerun)
+        if difference:
+            raise ValueError(f"{out} holds another study, since {difference}: use another folder")
+
+    with (
+        contextlib.closing(execution.runner.processes),
+        open_ledger(experiment, out, as_study, check) as ledger,
+    ):
+        if not (experiment.nested or ledger.record().witnesses):  # format 1 has none
+            cells = (cell for cell in ledger.tallies if not planning.is_hopeless(experiment, cell))
+            runs = {cell: range(ledger.tallies[cell].trials) for cell in cells}
+            ledger.witness(identity.first_witnesses(experiment, runs))
+        yield ledger
+
+
 def run_trials(ledger: Ledger, targets: Mapping[Cell, int], execution: Execution) -> None:
     """Bring each cell up to its number of trials."""
     experiment, runner, wanted = ledger.experiment, execution.runner, {}
@@ -138,7 +182,10 @@ def run_trials(ledger: Ledger, targets: Mapping[Cell, int], execution: Execution
     total = sum(map(len, wanted.values()))
     if total == 0:
         return
+    if experiment.solver:
+        return _run_own_solver(ledger, wanted, execution)
 
+    ledger.witness(identity.first_witnesses(experiment, wanted))
     shapes = planning.choose_shapes(experiment, list(wanted))
     largest = planning.covering_shape(experiment, list(wanted))
     memory = planning.trial_bytes(experiment, largest)
@@ -160,6 +207,31 @@ def run_trials(ledger: Ledger, targets: Mapping[Cell, int], execution: Execution
             ledger.save(if_due=True)
 
 
+def _run_own_solver(ledger: Ledger, wanted: Mapping[Cell, range], execution: Execution) -> None:
+    """After a failure the blocks under way are still counted, unless they would leave a gap."""
+    experiment, runner, failure = ledger.experiment, execution.runner, None
+    shape = planning.covering_shape(experiment, list(wanted))
+    memory, total = planning.trial_bytes(experiment, shape), sum(map(len, wanted.values()))
+    if own_solver.is_jitted(experiment):
+        batch = runner.ask(own_solver.batch_size, experiment, shape.rows)
+        results = runner.map(
+            own_solver.solve, blocks := own_solver.Blocks(experiment, wanted, batch), memory
+        )
+    else:
+        results = runner.map_plain(blocks := own_solver.Blocks(experiment, wanted, 1), memory)
+    with _bar(execution, total, total) as bar, contextlib.closing(results):
+        for solved in results:
+            blocks.learn(solved)
+            (cell, run), failure = solved.segment, failure or solved.failure
+            if run.start == (before := ledger.tallies[cell]).trials:
+                ledger.witness(identity.solver_witnesses(experiment, solved, before))
+                ledger.add(cell, tally_of(experiment, solved.measured))
+                bar.update(len(run))
+            ledger.save(if_due=True)
+    if failure:
+        raise failure
+
+
 def run_nested(ledger: Ledger, grid: Grid, target: int, execution: Execution) -> Layer:
     """Bring a nested study up to this many trials on this grid. Returns where they are kept."""
     experiment, runner, layer = ledger.experiment, execution.runner, ledger.layer(grid, target)
@@ -167,6 +239,9 @@ def run_nested(ledger: Ledger, grid: Grid, target: int, execution: Execution) ->
     ledger.save(if_due=True)
     if not missing:
         return layer
+    ledger.witness(
+        identity.first_witnesses(experiment, {Cell(*(axis[-1] for axis in grid)): missing})
+    )
     shape = planning.nested_shape(experiment, grid, grid.samples[-1])
     memory = planning.nested_bytes(experiment, grid, shape)
     share = -(-len(missing) // (_FEWEST_BLOCKS * runner.worker_count(memory)))

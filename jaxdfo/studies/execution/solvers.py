@@ -10,7 +10,7 @@ from jaxdfo.kernels.fitting.interpolation import least_frobenius
 from jaxdfo.kernels.l1.admm import Dense, Operator, RowFactor
 from jaxdfo.kernels.l1.certify.staircase import Axes, Staircase, Walk
 from jaxdfo.kernels.l1.certify.verdict import Certifier, Factored, Planted, ProofSearch
-from jaxdfo.kernels.l1.solve.forms import Ball
+from jaxdfo.kernels.l1.solve.forms import Ball, Exact
 from jaxdfo.kernels.l1.solve.problem import SolveStatus
 from jaxdfo.kernels.l1.solve.solver import L1Solver, SolverState, plain_problem
 from jaxdfo.kernels.linalg import norm, zeros_unless
@@ -71,7 +71,7 @@ class Measured(NamedTuple):
     done: Any  # x̂ is known to be the solution
 
 
-def _noisy_trial(kind: TrialKind, place: Place) -> Any:
+def noisy_trial(kind: TrialKind, place: Place) -> Any:
     key, cell = kind.trial(*place)
     return trials.complete(
         kind.experiment, key, cell, kind.matrix(key, cell.samples), place[0].noise
@@ -80,16 +80,19 @@ def _noisy_trial(kind: TrialKind, place: Place) -> Any:
 
 @dataclass(frozen=True)
 class DrawnRecovery:
-    """Solves each noisy trial as `recover` would."""
+    """Solves each trial as `recover` would."""
 
     kind: TrialKind
+    noisy: bool
 
     @property
     def _solver(self) -> L1Solver:
-        return L1Solver(Ball(), self.kind.experiment.free + self.kind.experiment.freed)
+        experiment = self.kind.experiment
+        form = (Ball if self.noisy else Exact)(experiment.nonnegative)
+        return L1Solver(form, experiment.free + experiment.freed)
 
     def prepare(self, place: Place) -> tuple:
-        A, x, _, b, allowed = _noisy_trial(self.kind, place)
+        A, x, _, b, allowed = noisy_trial(self.kind, place)
         return self._solver.prepare((A, None)), plain_problem(A, b, allowed), x
 
     def init(self, drawn: tuple, _: Any) -> SolverState:
@@ -110,7 +113,7 @@ class DrawnFrobenius:
     kind: TrialKind
 
     def prepare(self, place: Place) -> Measured:
-        A, x, free, b, _ = _noisy_trial(self.kind, place)
+        A, x, free, b, _ = noisy_trial(self.kind, place)
         return Measured(norm(least_frobenius(free, A, b) - x), norm(x), jnp.array(True))
 
     def init(self, measured: Measured, _: Any) -> Measured:

@@ -9,7 +9,7 @@ from jaxdfo.kernels.l1.certify.staircase import CHECKED_TOGETHER, Axes, Bounds
 from jaxdfo.recovery import last_resort
 from jaxdfo.runtime import batch
 from jaxdfo.runtime.lanes import Numbered
-from jaxdfo.studies.design import ensembles, trials
+from jaxdfo.studies.design import own, trials
 from jaxdfo.studies.design.experiment import LARGEST_COUNT, Cell, Experiment, Grid, Stairs
 from jaxdfo.studies.design.on_device import Segment, TrialKind, TrialList
 from jaxdfo.studies.execution import planning
@@ -77,6 +77,7 @@ def _solver(block: NestedBlock, shape: planning.Shape, lanes: int) -> DrawnStair
         explicit,
         block.precision == "float32" and lanes == 1,  # a GPU would convert K too often to gain
         None if lanes == 1 else min(max(round(_BURST * density), 2), _BURST),
+        block.experiment.nonnegative,
         min(shape.capacity, block.experiment.width),
         TrialKind.of(block.experiment, shape.rows),
     )
@@ -100,9 +101,9 @@ def _matrix(experiment: Experiment, grid: Grid, trial: int) -> np.ndarray:
         grid.samples[0],
         grid.samples[-1],
     )
-    if experiment.generator is None:
+    if experiment.functions.ensemble is None:
         return trials.matrix(experiment, key, most)
-    return ensembles.generate_nested(experiment.generator, key, fewest, most, experiment.width)
+    return own.nested_matrix(experiment.functions.ensemble, key, fewest, most, experiment.width)
 
 
 def _settle(block: NestedBlock, trial: int, low: Any, high: Any, stairs: Stairs) -> None:
@@ -117,7 +118,9 @@ def _settle(block: NestedBlock, trial: int, low: Any, high: Any, stairs: Stairs)
             index = (unproved + high[column]) // 2
             cell = Cell(grid.samples[index], sparsity)
             planted = trials.planted(experiment, key, sparsity)
-            recovered, decided, *_ = last_resort.settle(A[: cell.samples], planted)
+            recovered, decided, *_ = last_resort.settle(
+                A[: cell.samples], planted, experiment.nonnegative
+            )
             stairs.stragglers[cell] += 1
             if recovered:
                 high[column] = index

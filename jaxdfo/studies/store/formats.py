@@ -22,14 +22,26 @@ from jaxdfo.runtime import checks
 from jaxdfo.runtime.files import remove_partial_writes, write_atomically
 from jaxdfo.runtime.locks import exclusively
 from jaxdfo.studies import statistics
-from jaxdfo.studies.design.experiment import Cell, Experiment, Grid, Tally
+from jaxdfo.studies.design import own
+from jaxdfo.studies.design.experiment import Cell, Experiment, Grid, Tally, Witness
 from jaxdfo.studies.design.generator import GENERATOR
 from jaxdfo.studies.store import thresholds
 from jaxdfo.studies.store.thresholds import Layer, merged_tallies
 from jaxdfo.version import VERSION
 
-# Only a nested study needs format 2. The others stay readable by every release.
 FORMAT_VERSION = 2
+# A study that needs nothing more is written in format 1, which every release reads.
+_IN_FORMAT_1 = {
+    "n",
+    "ensemble",
+    "pattern",
+    "seed",
+    "columns",
+    "model",
+    "basis",
+    "free_diagonal",
+    "noise",
+}
 RECORD, TABLE, PICTURE = "study.json", "results.csv", "transition.png"
 _COUNTS = ("n", "samples", "sparsity", "trials", "successes", "undecided")
 DEFINING = [field.name for field in dataclasses.fields(Experiment) if field.compare]
@@ -40,6 +52,7 @@ class Record(NamedTuple):
     request: Mapping[str, Any]  # what the latest run asked for
     tallies: dict[Cell, Tally]
     layers: tuple[Layer, ...] = ()  # of a nested study, whose tallies follow from them
+    witnesses: tuple[Witness, ...] = ()
 
 
 def read(folder: Path) -> Record:
@@ -91,19 +104,27 @@ def claim(folder: Path, experiment: Experiment) -> Iterator[Record]:
 
 
 def write(folder: Path, stored: Record) -> None:
-    experiment, request, tallies, layers = stored
+    experiment, request, tallies, layers, witnesses = stored
     if experiment.nested:
         entries = [layer.entry() for layer in layers]
     else:
         fields = Cell._fields + Tally._fields[: None if experiment.measures_error else -1]
         entries = [dict(zip(fields, c + t, strict=False)) for c, t in sorted(tallies.items())]
     definition = experiment.definition()
+    is_plain = set(definition) <= _IN_FORMAT_1 and not (
+        witnesses or experiment.ensemble.endswith("#own")
+    )
     record = {
-        "format_version": FORMAT_VERSION if experiment.nested else 1,
+        "format_version": 1 if is_plain else FORMAT_VERSION,
         "generator": GENERATOR,
         "request": definition | dict(request),
         "versions": {"jaxdfo": VERSION} | {name: version(name) for name in ("jax", "numpy")},
-        "checksum": _checksum(definition, entries),
+        "checksum": _checksum(definition, entries, witnesses),
+    }
+    record |= {
+        name: value
+        for name, value in (("label", experiment.label), ("witnesses", witnesses))
+        if value
     }
     lines = [f"{json.dumps(name)}: {json.dumps(value)}" for name, value in record.items()]
     lines.append(
@@ -153,20 +174,34 @@ def stored_in(folder: Path, experiment: Experiment) -> Record:
     pairs = {
         name: (getattr(stored.experiment, name), getattr(experiment, name)) for name in DEFINING
     }
-    differences = [f"{name}={a!r}, not {b!r}" for name, (a, b) in pairs.items() if a != b]
+    # Format 1 named an ensemble with a digest, and knew no name for a `functools.partial`.
+    old, new = (name.rpartition("#")[0] for name in pairs["ensemble"])
+    if new and old in (new, "partial"):
+        del pairs["ensemble"]
+    differences = [
+        f"{name}={_shown(name, a)!r}, not {_shown(name, b)!r}"
+        for name, (a, b) in pairs.items()
+        if a != b
+    ]
     if differences:
         raise ValueError(
             f"{folder} holds another study, with {'; '.join(differences)}: use another folder"
         )
-    return stored._replace(experiment=experiment)
+    label = stored.experiment.label if experiment.label is None else experiment.label
+    return stored._replace(experiment=dataclasses.replace(experiment, label=label))
+
+
+def _shown(name: str, value: Any) -> Any:
+    return own.readable(name, value) if isinstance(value, str) else value
 
 
 def _listed(experiment: Experiment) -> str:
     return "grids" if experiment.nested else "cells"
 
 
-def _checksum(definition: Mapping[str, Any], cells: Any) -> int:
-    return zlib.crc32(json.dumps([definition, cells], sort_keys=True).encode())
+def _checksum(definition: Mapping[str, Any], cells: Any, witnesses: Any) -> int:
+    covered = [definition, cells, witnesses] if witnesses else [definition, cells]
+    return zlib.crc32(json.dumps(covered, sort_keys=True).encode())
 
 
 def _decode(record: Any, folder: Path) -> Record:
@@ -174,16 +209,19 @@ def _decode(record: Any, folder: Path) -> Record:
         raise ValueError(f"its generator {record['generator']!r} is unknown")
     request = dict(record["request"])
     definition = {name: request.pop(name) for name in DEFINING if name in request}
-    experiment = Experiment(**definition)
-    if record["checksum"] != _checksum(definition, record[_listed(experiment)]):
+    experiment = Experiment(**definition, label=str(record.get("label", "")) or None)
+    witnesses = tuple(Witness(*entry) for entry in record.get("witnesses", ()))
+    if record["checksum"] != _checksum(definition, record[_listed(experiment)], witnesses):
         raise ValueError("its contents do not match its checksum")
     if experiment.nested:
         grids = (Grid.of(entry["samples"], entry["sparsity"]) for entry in record["grids"])
-        return Record(experiment, request, {}, tuple(Layer(grid, folder) for grid in grids))
+        return Record(
+            experiment, request, {}, tuple(Layer(grid, folder) for grid in grids), witnesses
+        )
     tallies = {
         Cell(cell.pop("samples"), cell.pop("sparsity")): Tally(**cell) for cell in record["cells"]
     }
-    return Record(experiment, request, tallies)
+    return Record(experiment, request, tallies, (), witnesses)
 
 
 def _check_table(table: bytes, experiment: Experiment, tallies: Mapping[Cell, Tally]) -> None:

@@ -4,12 +4,12 @@ import contextlib
 import functools
 import os
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 from jaxdfo.runtime.display import save_plot
-from jaxdfo.studies.design.experiment import Cell, Experiment, Grid, Tally
+from jaxdfo.studies.design.experiment import Cell, Experiment, Grid, Tally, Witness
 from jaxdfo.studies.store import formats
 from jaxdfo.studies.store.thresholds import PATTERN, Layer, fullest, merged_tallies
 
@@ -36,13 +36,17 @@ class Ledger:
     """Each cell, or each layer of a nested study, holds its trials 0 … k - 1, with no gaps."""
 
     def __init__(self, record: formats.Record, folder: Path | None) -> None:
-        self.experiment, self.request, self.tallies, self._layers = record
+        self.experiment, self.request, self.tallies, self._layers, witnesses = record
+        self._witnesses = {witness[:3]: witness for witness in witnesses}
         self._folder = folder
         self._open: Layer | None = None  # the layer that is being added to
         self._record_due, self._table_due = _Due(), _Due()
 
     def add(self, cell: Cell, tally: Tally) -> None:
         self.tallies[cell] = self.tallies.get(cell, Tally()).plus(tally)
+
+    def witness(self, witnesses: Iterable[Witness]) -> None:
+        self._witnesses |= {witness[:3]: witness for witness in witnesses}
 
     def layer(self, grid: Grid, trials: int) -> Layer:
         """Where to find, or to add, that many nested trials of this grid.
@@ -65,7 +69,7 @@ class Ledger:
     def record(self) -> formats.Record:
         layers = self._useful_layers()
         tallies = merged_tallies(layers) if layers else self.tallies
-        return formats.Record(self.experiment, self.request, tallies, layers)
+        return formats.Record(self.experiment, self.request, tallies, layers, self._run(layers))
 
     def save(self, *, if_due: bool = False) -> None:
         if (folder := self._folder) is None or not (self.tallies or self._layers):
@@ -73,7 +77,9 @@ class Ledger:
 
         def write_record() -> None:
             layers = self._useful_layers()
-            record = formats.Record(self.experiment, self.request, self.tallies, layers)
+            record = formats.Record(
+                self.experiment, self.request, self.tallies, layers, self._run(layers)
+            )
             formats.write(folder, record)
             self._layers = tuple(each for each in self._layers if each in (*layers, self._open))
             for path in set(folder.glob(PATTERN)) - {layer.path for layer in self._layers}:
@@ -85,6 +91,12 @@ class Ledger:
 
         if self._record_due.run(write_record, if_due):
             self._table_due.run(write_table, if_due)
+
+    def _run(self, layers: tuple[Layer, ...]) -> tuple[Witness, ...]:
+        """The witnesses of the trials that have been run. The others bind nobody."""
+        nested = max((layer.trials for layer in layers), default=0)
+        counts = ((w, self.tallies.get(w.cell, Tally()).trials) for w in self._witnesses.values())
+        return tuple(witness for witness, count in counts if witness.trial < (nested or count))
 
     def _useful_layers(self) -> tuple[Layer, ...]:
         """Without those that another makes needless, or that are empty while another is not."""
@@ -98,10 +110,12 @@ class Ledger:
 
 
 @contextlib.contextmanager
-def open_ledger(experiment: Experiment, out: Any, as_study: Callable) -> Iterator[Ledger]:
+def open_ledger(
+    experiment: Experiment, out: Any, as_study: Callable, check: Callable = lambda record: None
+) -> Iterator[Ledger]:
     """With a folder, it starts from what is stored there, and is saved however the run ends.
 
-    `as_study(record)` gives what draws the picture at the end.
+    `as_study(record)` gives what draws the picture at the end. `check(record)` may refuse it.
     """
     if out is None:
         yield Ledger(formats.Record(experiment, {}, {}), None)
@@ -110,6 +124,7 @@ def open_ledger(experiment: Experiment, out: Any, as_study: Callable) -> Iterato
         raise TypeError(f"out={out!r} is not a path: name a folder")
     folder = Path(out)
     with formats.claim(folder, experiment) as record:
+        check(record)
         ledger = Ledger(record, folder)
         try:
             yield ledger

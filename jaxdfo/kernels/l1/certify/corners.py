@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxdfo.kernels.l1.admm import ridge
 from jaxdfo.kernels.l1.certify.projectors import Leading, Nesting
-from jaxdfo.kernels.l1.certify.verdict import inside_box, is_null, no_ascent
+from jaxdfo.kernels.l1.certify.verdict import admissible, inside_box, is_null, no_ascent
 from jaxdfo.kernels.linalg import norm, or_one
 
 # A bound on a corner's stretch that comes from fewer rows is used up to here. Higher saves
@@ -29,7 +29,9 @@ class Claims(NamedTuple):
         )
 
 
-def proved_yes(whole: Leading, nesting: Nesting, samples: Array, yes: Claims, batch: int) -> Array:
+def proved_yes(
+    whole: Leading, nesting: Nesting, samples: Array, yes: Claims, batch: int, nonnegative: bool
+) -> Array:
     operator = whole.factor.operator
 
     def holds(claim: tuple[Array, ...]) -> Array:
@@ -38,7 +40,8 @@ def proved_yes(whole: Leading, nesting: Nesting, samples: Array, yes: Claims, ba
         correlations = whole.combination(whole.whitened(rows, operator.apply(vector)))
         error = norm((correlations - planted.signs) * planted.fixed)
         independent = stretch < 0.01 / ridge(stretch.dtype)
-        return independent & inside_box(correlations, planted, slack=2 * jnp.sqrt(stretch) * error)
+        slack = 2 * jnp.sqrt(stretch) * error
+        return independent & inside_box(correlations, planted, slack, nonnegative)
 
     rows = samples[yes.at]
     stretches = _stretches(whole, rows, nesting.counts, yes.at >= 0)
@@ -65,7 +68,9 @@ def _stretches(whole: Leading, rows: Array, counts: Array, claimed: Array) -> Ar
     return lax.while_loop(lambda known: known[1].any(), factor_next, (unknown, claimed))[0]
 
 
-def proved_no(whole: Leading, nesting: Nesting, samples: Array, no: Claims, batch: int) -> Array:
+def proved_no(
+    whole: Leading, nesting: Nesting, samples: Array, no: Claims, batch: int, nonnegative: bool
+) -> Array:
     operator = whole.factor.operator
     sizes = operator.column_sizes()
 
@@ -74,6 +79,7 @@ def proved_no(whole: Leading, nesting: Nesting, samples: Array, no: Claims, batc
         planted = nesting.planted(count)
         d *= jnp.where(d @ planted.signs > 0, -1, 1) / or_one(norm(d))
         d -= whole.combination(whole.whitened(rows, operator.apply(d)))
+        d = admissible(d, planted, nonnegative)
         null = is_null(d, operator.apply(d) * whole.first(rows), sizes)
         return null & no_ascent(d, planted) & (norm(d) > 0.5)
 

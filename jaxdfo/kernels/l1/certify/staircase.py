@@ -13,10 +13,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdfo.kernels.l1.admm import Operator, douglas_rachford
+from jaxdfo.kernels.l1.admm import Operator, douglas_rachford, steepness
 from jaxdfo.kernels.l1.certify.corners import Claims, proved_no, proved_yes
 from jaxdfo.kernels.l1.certify.projectors import Explicit, Implicit, Nesting, Projector
-from jaxdfo.kernels.l1.certify.verdict import MARGINS, iteration_cap
+from jaxdfo.kernels.l1.certify.verdict import MARGINS, below_box, iteration_cap
 from jaxdfo.kernels.linalg import select
 
 # The box is smaller by this over the steps so far plus ten, or they could settle on its surface.
@@ -79,6 +79,7 @@ class Staircase:
     explicit: bool  # keep K as a matrix; otherwise bisect, since any cell is as near as any other
     rough: bool  # search in float32, and then confirm in float64
     burst: int | None  # ADMM steps in one `advance`, after one move; None for a whole verdict
+    nonnegative: bool
 
     def prepare(self, axes: Axes) -> Axes:
         return axes
@@ -107,12 +108,13 @@ class Staircase:
                 projector,
             )
             if self.rough:
-                attempt = _roughly(projector, nesting, cell[1], attempt, cap // 2)
-            step = _stepper(projector, nesting, cell[1])
+                attempt = _roughly(projector, nesting, cell[1], attempt, cap // 2, self.nonnegative)
+            step = _stepper(projector, nesting, cell[1], self.nonnegative)
             attempt = lax.while_loop(lambda tried: tried.is_open(cap), step, attempt)
         else:  # every lane does the same, whatever it needs
             projector = projector.towards(operator, nesting, *cell)
-            step, ready = _stepper(projector, nesting, cell[1]), projector.is_at(*cell)
+            step = _stepper(projector, nesting, cell[1], self.nonnegative)
+            ready = projector.is_at(*cell)
             attempt = lax.fori_loop(
                 0, self.burst, lambda _, a: select(ready & a.is_open(cap), step(a), a), attempt
             )
@@ -146,8 +148,9 @@ class Staircase:
         nesting = walk.nesting
         known = walk.projector.leading(walk.operator, nesting), nesting, axes.samples
         batch = len(nesting.counts) if self.explicit else CHECKED_TOGETHER
-        low = jnp.where(proved_no(*known, walk.no, batch), walk.no.at + 1, 0)
-        high = jnp.where(proved_yes(*known, walk.yes, batch), walk.yes.at, axes.sample_counts)
+        low = jnp.where(proved_no(*known, walk.no, batch, self.nonnegative), walk.no.at + 1, 0)
+        proved = proved_yes(*known, walk.yes, batch, self.nonnegative)
+        high = jnp.where(proved, walk.yes.at, axes.sample_counts)
         low = jnp.maximum(low, _too_few(axes, nesting.counts[:, None]))
         return Bounds(lax.cummax(low), lax.cummin(high, reverse=True))
 
@@ -163,7 +166,7 @@ def _too_few(axes: Axes, count: Array) -> Array:
 
 
 def _stepper(
-    projector: Projector, nesting: Nesting, count: Array
+    projector: Projector, nesting: Nesting, count: Array, nonnegative: bool
 ) -> Callable[[_Attempt], _Attempt]:
     """Where rank is lost, the first step finds the direction that shows it."""
     signs, fixed = nesting.planted(count)
@@ -176,17 +179,29 @@ def _stepper(
 
     def step(attempt: _Attempt) -> _Attempt:
         box = 1 - _SHRINK / (attempt.steps + 10).astype(signs.dtype)
-        z, w, d = douglas_rachford(project, lambda v: v.clip(-box, box), attempt.z)
-        yes = jnp.all(fixed | (jnp.abs(w) < 1 - margins.inside)) & ~projector.lost
+
+        def confine(v: Array) -> Array:
+            return below_box(v, attempt.steps) if nonnegative else v.clip(-box, box)
+
+        z, w, d = douglas_rachford(project, confine, attempt.z)
+        yes = jnp.all(fixed | (steepness(w, nonnegative) < 1 - margins.inside)) & ~projector.lost
         descent = jnp.sum(jnp.where(fixed, signs * d, -(1 + margins.beyond) * jnp.abs(d)))
-        no = ~(descent <= 0) & ~(jnp.sum(jnp.abs(d)) < margins.length) | projector.lost
-        return _Attempt(z * varies, jnp.where(fixed, signs, w), d, attempt.steps + 1, yes, no)
+        no = ~(descent <= 0) & ~(jnp.sum(jnp.abs(d)) < margins.length)
+        if nonnegative:  # the direction is -d
+            no &= ~jnp.any(varies & (d > 0))
+        w, no = jnp.where(fixed, signs, w), no | projector.lost
+        return _Attempt(z * varies, w, d, attempt.steps + 1, yes, no)
 
     return step
 
 
 def _roughly(
-    projector: Projector, nesting: Nesting, count: Array, attempt: _Attempt, cap: int
+    projector: Projector,
+    nesting: Nesting,
+    count: Array,
+    attempt: _Attempt,
+    cap: int,
+    nonnegative: bool,
 ) -> _Attempt:
     """The attempt, moved on to just before the step that ends it in float32."""
 
@@ -194,7 +209,7 @@ def _roughly(
         return part.astype(jnp.float32) if jnp.issubdtype(part.dtype, jnp.floating) else part
 
     projector, nesting, start = jax.tree.map(narrowed, (projector, nesting, attempt))
-    step = _stepper(projector, nesting, count)
+    step = _stepper(projector, nesting, count, nonnegative)
 
     def several(carry: tuple[_Attempt, Array]) -> tuple[_Attempt, Array]:
         tried = carry[0]

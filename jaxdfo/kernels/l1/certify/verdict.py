@@ -5,6 +5,8 @@ S is the support of x among the penalised columns, s its signs, F the free colum
 - Yes: [A_F A_S] has full column rank, and some y has A_Fᵀy = 0, A_Sᵀy = s and ‖A_Cᵀy‖∞ < 1.
 - No: some d ≠ 0 has Ad = 0 and s·d_S + ‖d_C‖₁ ≤ 0. Equality is a tie, so x is not the only one.
 
+With x ≥ 0, a yes needs only A_Cᵀy < 1, and a no needs d_C ≥ 0 as well.
+
 The vectors Aᵀy that meet the two equalities form an affine set. ADMM between that set and the unit
 box either enters the box, which gives y, or finds a normal of the set that separates the two, which
 gives d. The search may run in float32; the proof is then refined and checked against the exact
@@ -18,7 +20,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdfo.kernels.l1.admm import Operator, RowFactor, douglas_rachford, ridge
+from jaxdfo.kernels.l1.admm import Operator, RowFactor, douglas_rachford, ridge, steepness
 from jaxdfo.kernels.linalg import first_indices, norm, or_one, whitener
 
 
@@ -36,9 +38,15 @@ def tolerances(dtype: Any) -> Tolerances:
     return Tolerances(1e-13, 1e-9) if dtype == jnp.float64 else Tolerances(1e-6, 1e-4)
 
 
-def inside_box(correlations: Any, planted: Planted, slack: Any) -> Any:
+def inside_box(correlations: Any, planted: Planted, slack: Any, nonnegative: bool) -> Any:
     """Is ‖A_Cᵀy‖∞ < 1, even if making the equalities exact moved it by `slack`?"""
-    return abs(correlations * ~planted.fixed).max() + slack < 1 - tolerances(correlations.dtype).tie
+    steepest = steepness(correlations * ~planted.fixed, nonnegative).max()
+    return steepest + slack < 1 - tolerances(correlations.dtype).tie
+
+
+def admissible(direction: Any, planted: Planted, nonnegative: bool) -> Any:
+    """With x ≥ 0, the zeros of x cannot fall. Apply this before the next two checks."""
+    return direction * (planted.fixed | (direction > 0)) if nonnegative else direction
 
 
 def is_null(direction: Any, image: Any, column_sizes: Any) -> Any:
@@ -69,6 +77,18 @@ class _Margins(NamedTuple):
 # A float32 search leaves itself room, so that its proof survives the refinement. A float64 one
 # accepts ties.
 MARGINS = {"float32": _Margins(1e-4, 1e-4, 0.1, 1e-3), "float64": _Margins(2e-9, -1e-10, 1e-6, 0)}
+
+# With x ≥ 0 and a constant row, as in a DCT, every no is a tie. So both searches accept ties.
+_TIES = {"float32": -1e-3, "float64": -1e-10}
+# There the box is smaller by this over the steps so far plus ten, and the slopes are pressed down
+# by a multiple of that. Then a normal is above zero all over C, and needs no projection to be.
+_ROOM, _PRESSURE = 2.0, 2.0
+
+
+def below_box(slopes: Array, steps: Array) -> Array:
+    """What takes the place of the projection on the box, with x ≥ 0."""
+    room = _ROOM / (steps + 10).astype(slopes.dtype)
+    return jnp.minimum(slopes - _PRESSURE * room, 1 - room)
 
 
 class Factored(NamedTuple):
@@ -137,6 +157,7 @@ class Certifier:
 
     capacity: int  # room for [A_F A_S]; with more columns than this, they must be dependent
     dtype: str  # of the search
+    nonnegative: bool
 
     def init(self, matrix: Any, planted: Planted) -> ProofSearch:
         rows = matrix.rows
@@ -169,12 +190,21 @@ class Certifier:
 
         margins = MARGINS[self.dtype]
         box = jnp.where(fixed, 1, 1 - margins.shrink).astype(self.dtype)
-        z, w, (dual, multiplier) = douglas_rachford(project, lambda v: v.clip(-box, box), search.z)
+
+        def confine(v: Array) -> Array:
+            if self.nonnegative:
+                return jnp.where(fixed, signs, below_box(v, search.iterations))
+            return v.clip(-box, box)
+
+        z, w, (dual, multiplier) = douglas_rachford(project, confine, search.z)
         normal = w - search.z
-        entered = jnp.all(fixed | (jnp.abs(w) < 1 - margins.inside))
+        entered = jnp.all(fixed | (steepness(w, self.nonnegative) < 1 - margins.inside))
         length = jnp.sum(jnp.abs(normal))
         descent = -jnp.sum(multiplier * search.target)  # -s·d_S, where d_C is the normal
-        separated = (length > margins.length) & (descent >= (1 + margins.beyond) * length)
+        beyond = _TIES[self.dtype] if self.nonnegative else margins.beyond
+        separated = (length > margins.length) & (descent >= (1 + beyond) * length)
+        if self.nonnegative:
+            separated &= jnp.all(fixed | (normal > margins.inside / 10))
         hopeless = jnp.isnan(length) | (search.iterations >= iteration_cap(len(dual), len(z)))
         return search._replace(
             z=z,
@@ -193,11 +223,11 @@ class Certifier:
         no_direction = jnp.zeros(search.z.shape, dtype)
 
         def yes() -> tuple[Array, Array, Array]:
-            valid, dual = _refine_dual(matrix, search)
+            valid, dual = _refine_dual(matrix, search, self.nonnegative)
             return valid, jnp.where(valid, dual, 0), no_direction
 
         def no() -> tuple[Array, Array, Array]:
-            valid, direction = _refine_direction(matrix, search)
+            valid, direction = _refine_direction(matrix, search, self.nonnegative)
             return valid, no_dual, jnp.where(valid, direction, 0)
 
         decided, dual, direction = lax.cond(search.entered, yes, no)
@@ -219,7 +249,7 @@ def _refine(correct: Any, start: Array) -> tuple[Array, Array, Array]:
     return exact, found, value
 
 
-def _refine_dual(matrix: Factored, search: ProofSearch) -> tuple[Array, Array]:
+def _refine_dual(matrix: Factored, search: ProofSearch, nonnegative: bool) -> tuple[Array, Array]:
     equalities, planted = search.equalities, search.planted
     dtype = matrix.exact[0].dtype
     tolerance = tolerances(dtype).equation * matrix.exact.column_sizes()
@@ -229,14 +259,16 @@ def _refine_dual(matrix: Factored, search: ProofSearch) -> tuple[Array, Array]:
         error = jnp.where(planted.fixed, correlations - planted.signs, 0)
         move = equalities.combine @ error[equalities.indices].astype(search.z.dtype)
         exact = jnp.all(jnp.abs(error) <= tolerance * norm(dual))
-        inside = inside_box(correlations, planted, slack=2 * norm(move))
+        inside = inside_box(correlations, planted, 2 * norm(move), nonnegative)
         return exact, inside, dual - (move @ equalities.basis) @ matrix.rows.whiten
 
     exact, inside, dual = _refine(correct, search.dual.astype(dtype))
     return exact & inside, dual
 
 
-def _refine_direction(matrix: Factored, search: ProofSearch) -> tuple[Array, Array]:
+def _refine_direction(
+    matrix: Factored, search: ProofSearch, nonnegative: bool
+) -> tuple[Array, Array]:
     equalities, planted = search.equalities, search.planted
     # If B's columns are all but dependent, inverse iteration finds the combination that shows it.
     # Its start must not be orthogonal to that, as the signs are in a tie.
@@ -253,7 +285,12 @@ def _refine_direction(matrix: Factored, search: ProofSearch) -> tuple[Array, Arr
         image = matrix.exact.apply(direction)
         descends = no_ascent(direction, planted) & (norm(direction) > 0.5)
         better = direction - matrix.rows.least_norm(image.astype(guess.dtype))
-        return is_null(direction, image, column_sizes), descends, better
+        return (
+            is_null(direction, image, column_sizes),
+            descends,
+            admissible(better, planted, nonnegative),
+        )
 
+    guess = admissible(guess, planted, nonnegative)
     null, descends, direction = _refine(correct, guess.astype(column_sizes.dtype))
     return null & descends, direction

@@ -2,7 +2,8 @@
 
 Each holds a value u under a cap h, |u| ≤ h, and a slope g under a price t, |g| ≤ t: entry by entry
 in `Pairs`, and in the 2-norm in `Cone`. A *bounded* value has a fixed cap, as the residual has in
-a ball. Any other has a fixed price, as x has in ‖x‖₁.
+a ball. Any other has a fixed price, as x has in ‖x‖₁. For u ≥ 0 the second of its pair is not
+*live*: that primal stays at zero, and its slack may have either sign.
 
 Linearised, complementarity gives du = offset + (diagonal + sign·vvᵀ)·dg. A direction has the type
 of the point that it moves.
@@ -14,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdfo.kernels.linalg import norm
+from jaxdfo.kernels.linalg import norm, or_one
 
 
 def _central(size: Array, unit: Array) -> tuple[Array, Array]:
@@ -37,6 +38,14 @@ class Pairs(NamedTuple):
         return cls._sided(v, small, 2 - small, mu)
 
     @classmethod
+    def nonnegative(cls, v: Array, step: float, mu: Array) -> "Pairs":
+        """Likewise, with only the first of each pair live."""
+        excess = v - step
+        root = jnp.sqrt(excess**2 + 4 * step * mu)
+        slack = jnp.where(excess > 0, 2 * mu / (root + excess), (root - excess) / (2 * step))
+        return cls(jnp.stack([mu / slack, jnp.zeros_like(v)]), jnp.stack([slack, 2 - slack]))
+
+    @classmethod
     def capped(cls, g: Array, cap: Array, mu: Array) -> "Pairs":
         """With every product mu."""
         large, small = _central(jnp.abs(g), mu / cap)
@@ -55,29 +64,35 @@ class Pairs(NamedTuple):
     def slope(self) -> Array:
         return (self.slack[1] - self.slack[0]) / 2
 
+    @property
+    def _ratios(self) -> Array:
+        return self.primal / or_one(self.slack)
+
     def diagonal(self, bounded: Array) -> Array:
-        up, down = self.primal / self.slack
+        up, down = self._ratios
         return jnp.where(bounded, 4 * up * down / (up + down), up + down)
 
-    def pull(self, mu: Array, trial: "Pairs") -> Array:
+    def pull(self, mu: Array, trial: "Pairs", live: Array | bool) -> Array:
         """The primal move that, alone, would bring the products to mu after the trial's error."""
-        return (mu - trial.primal * trial.slack) / self.slack - self.primal
+        return jnp.where(live, (mu - trial.primal * trial.slack) / self.slack - self.primal, 0)
 
     def offset(self, pull: Array, bounded: Array) -> Array:
-        up, down = self.primal / self.slack
+        up, down = self._ratios
         shared = 2 * (pull[0] * down - pull[1] * up) / (up + down)
         return jnp.where(bounded, shared, pull[0] - pull[1])
 
     def direction(self, pull: Array, dg: Array, bounded: Array) -> "Pairs":
-        up, down = ratios = self.primal / self.slack
+        up, down = ratios = self._ratios
         total = pull[0] + pull[1]
         capped = jnp.stack([total - 2 * down * dg, total + 2 * up * dg]) / (up + down)
         slack = jnp.where(bounded, capped, jnp.stack([-dg, dg]))
         return Pairs(pull - ratios * slack, slack)
 
-    def strain(self, move: "Pairs") -> Array:
+    def strain(self, move: "Pairs", live: Array | bool) -> Array:
         """One over the longest primal and dual steps that stay inside."""
-        return jnp.max(-jnp.stack(move) / jnp.stack(self), axis=(1, 2), initial=0)
+        return jnp.max(
+            jnp.where(live, -jnp.stack(move) / jnp.stack(self), 0), axis=(1, 2), initial=0
+        )
 
 
 def _join(head: Array, tail: Array) -> Array:

@@ -40,7 +40,7 @@ class Exact(Form):
         return polish.at_vertex(*arguments, dual_is_open=True)
 
     def repair(self, program: ReducedProgram, u: Array, on_support: Array) -> Array:
-        return jnp.where(on_support, u, program.project(u)[0])
+        return jnp.where(on_support, u, program.admissible(program.project(u)[0]))
 
     def binding_rows(self, A: Array, support: Array, y: Array, negligible: Array) -> Array:
         # Where every row is needed their sizes do not matter, and equal ones lose fewer digits.
@@ -150,7 +150,7 @@ class Penalised(Form):
         level, (on_x, on_r) = program.target.level, program.split(slopes)
         misfit = norm(r) * (norm(r) > program.target.rounding)
         upper = jnp.sum(jnp.abs(program.split(point.u)[0])) + level * misfit
-        steepest = jnp.maximum(jnp.maximum(peak(on_x), norm(on_r) / level), 1)
+        steepest = jnp.maximum(jnp.maximum(self.steepest(on_x), norm(on_r) / level), 1)
         return upper, jnp.sum(program.target.b * point.y) / steepest, jnp.zeros_like(upper)
 
     def infeasibility(self, program: ReducedProgram, excess: Array) -> Array:

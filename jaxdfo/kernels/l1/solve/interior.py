@@ -69,6 +69,11 @@ def _bounded(program: ReducedProgram) -> Array:
     return jnp.arange(program.reduction.matrix.shape[1]) >= program.count
 
 
+def _live(program: ReducedProgram) -> Array | bool:
+    bounded = _bounded(program)
+    return jnp.stack([jnp.ones_like(bounded), bounded]) if program.form.nonnegative else True
+
+
 def start(program: ReducedProgram, guess: Point) -> Path:
     """A central point near the guess."""
     x, r = program.split(guess.u)
@@ -83,7 +88,8 @@ def start(program: ReducedProgram, guess: Point) -> Path:
     if program.form.capped:
         level = jnp.maximum(program.radius(), 4 * epsilon)  # a ball needs an inside
     on_x, on_r = program.split(slopes)
-    pairs = Pairs.priced(x + program.step * on_x, program.step, mu)
+    priced = Pairs.nonnegative if program.form.nonnegative else Pairs.priced
+    pairs = priced(x + program.step * on_x, program.step, mu)
     if program.form.carried:
         pairs = Pairs(*map(jnp.hstack, zip(pairs, Pairs.capped(on_r, level, mu), strict=True)))
     cone = None
@@ -92,10 +98,11 @@ def start(program: ReducedProgram, guess: Point) -> Path:
     return _path(program, Iterate(pairs, cone, guess.y), jnp.ones_like(mu), jnp.zeros_like(mu))
 
 
-def _complementarity(iterate: Iterate) -> Array:
+def _complementarity(program: ReducedProgram, iterate: Iterate) -> Array:
     """The mean product of a variable and its slack."""
     parts = [part for part in iterate[:2] if part is not None]
     degree = iterate.pairs.primal.size + (iterate.cone is not None) * _CONE_WEIGHT
+    degree -= program.count * program.form.nonnegative
     return jnp.sum(jnp.concatenate([(part.primal * part.slack).ravel() for part in parts])) / degree
 
 
@@ -120,7 +127,7 @@ def _factor(
         unit = (jnp.arange(len(reduction.matrix)) < skipped).astype(dtype)
         return add_diagonal(jnp.pad(lower.T.astype(dtype), (skipped, 0)), unit)
 
-    early = _complementarity(path.iterate) * len(diagonal) > _ROUGH_GAP
+    early = _complementarity(program, path.iterate) * len(diagonal) > _ROUGH_GAP
     benign = (path.condition < _ROUGH_CONDITION) & (path.failures == 0)
     return lax.cond(
         reduction.rough_is_whole & early & benign,
@@ -147,7 +154,7 @@ def advance(program: ReducedProgram, path: Path) -> tuple[Path, Array, Array]:
     drift = path.slopes - _gather(iterate, "slope")
 
     def direction(mu: Array, trial: Iterate) -> Iterate:
-        pull = pairs.pull(mu, trial.pairs)
+        pull = pairs.pull(mu, trial.pairs, _live(program))
         offset = pairs.offset(pull, bounded)
         du = (offset + ratios * drift[:width]) * damping
         if scaling is not None and trial.cone is not None:
@@ -160,9 +167,9 @@ def advance(program: ReducedProgram, path: Path) -> tuple[Path, Array, Array]:
             return Iterate(move, None, dy)
         return Iterate(move, scaling.direction(cone_pull, dg[width:], in_ball), dy)
 
-    after = _predict_and_correct(iterate, direction)
+    after = _predict_and_correct(program, iterate, direction)
     growth = after.pairs.diagonal(bounded) / ratios
-    progress = _complementarity(after) / _complementarity(iterate)
+    progress = _complementarity(program, after) / _complementarity(program, iterate)
     pivots = jnp.diagonal(upper) ** 2
     condition = jnp.max(pivots * live) / jnp.min(jnp.where(live, pivots, jnp.inf))
     # If the factor did not exist, stay put, and try again in full precision with a larger ridge.
@@ -171,28 +178,31 @@ def advance(program: ReducedProgram, path: Path) -> tuple[Path, Array, Array]:
     return path, progress, growth
 
 
-def _predict_and_correct(iterate: Iterate, direction: Callable[..., Iterate]) -> Iterate:
-    mu = _complementarity(iterate)
+def _predict_and_correct(
+    program: ReducedProgram, iterate: Iterate, direction: Callable[..., Iterate]
+) -> Iterate:
+    mu = _complementarity(program, iterate)
 
     def aim(_: Array, carry: tuple) -> tuple:
         share, trial, _ = carry
         move = direction(share * mu, trial)
-        primal, dual = _longest_steps(iterate, move, 1 - _CAUTION * jnp.maximum(share**0.5, 1e-3))
+        reach = 1 - _CAUTION * jnp.maximum(share**0.5, 1e-3)
+        primal, dual = _longest_steps(iterate, move, reach, _live(program))
         steps = Iterate(Pairs(primal, dual), iterate.cone and Cone(primal, dual), dual)
         after = jax.tree.map(lambda value, step, d: value + step * d, iterate, steps, move)
         # The error of a move that is blocked almost at once says little about the next.
         trust = jnp.sqrt(jnp.minimum(10 * jnp.minimum(primal, dual), 1))
         trial = jax.tree.map(lambda d: trust * d, move)
-        return jnp.minimum(_complementarity(after) / mu, 1) ** 3, trial, after
+        return jnp.minimum(_complementarity(program, after) / mu, 1) ** 3, trial, after
 
     # The predictor aims at zero. The corrector allows for its error, and for how far it got.
     first = jnp.zeros_like(mu), jax.tree.map(jnp.zeros_like, iterate), iterate
     return lax.fori_loop(0, 2, aim, first)[2]
 
 
-def _longest_steps(iterate: Iterate, move: Iterate, reach: Array) -> Array:
+def _longest_steps(iterate: Iterate, move: Iterate, reach: Array, live: Array | bool) -> Array:
     """The primal and the dual step, up to 1, that go the share `reach` of the way to the edge."""
-    strains = iterate.pairs.strain(move.pairs)
+    strains = iterate.pairs.strain(move.pairs, live)
     if iterate.cone is not None and move.cone is not None:
         strains = jnp.maximum(strains, iterate.cone.strain(move.cone))
     return reach / jnp.maximum(strains, reach)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from jaxdfo.kernels.l1.admm import douglas_rachford
+from jaxdfo.kernels.l1.admm import douglas_rachford, into_box
 from jaxdfo.kernels.l1.solve.program import Point, ReducedProgram, peak
 from jaxdfo.kernels.linalg import norm, or_one, ridged, select
 
@@ -110,7 +110,7 @@ def at_vertex(
     is_x = jnp.arange(len(u)) < program.count
     u = jnp.where(chosen, u, jnp.sign(u) * ~is_x * program.radius())
     change, miss = support.fit(program.target.b - program.apply(u))
-    u += support.spread(change)
+    u = program.admissible(u + support.spread(change))
     kept = chosen & (~is_x | _significant(program, u * is_x, tol))
     u = jnp.where(is_x & ~kept, 0, u)
     fits, signs = norm(miss) <= tol, jnp.sign(u) * is_x
@@ -137,15 +137,16 @@ def _search_dual(
         y -= support.correct(y, on_support) @ support.columns
         return program.adjoint(y), y
 
-    def into_box(slopes: Array) -> Array:
-        return jnp.where(support.chosen, signs, slopes.clip(-_DUAL_BOX, _DUAL_BOX))
+    def confine(slopes: Array) -> Array:
+        inside = into_box(slopes, _DUAL_BOX, program.form.nonnegative)
+        return jnp.where(support.chosen, signs, inside)
 
     def outside(slopes: Array) -> Array:
-        return peak(slopes * ~support.chosen) > 1
+        return program.form.steepest(slopes * ~support.chosen) > 1
 
     def step(carry: tuple) -> tuple:
         z, _, _, count = carry
-        z, slopes, y = douglas_rachford(project, into_box, z)
+        z, slopes, y = douglas_rachford(project, confine, z)
         return z, y, outside(slopes), count + 1
 
     z = program.adjoint(y)
@@ -158,7 +159,8 @@ def on_cone(
 ) -> Guess:
     """Here r = t·y, where t is the `ratio` that the level fixes for the least r and the least y."""
     (x, r), guessed_y = program.split(guess.point.u), guess.point.y
-    signs = support.gather(jnp.sign(x))
+    guessed_signs = jnp.ones_like(x) if program.form.nonnegative else jnp.sign(x)
+    signs = support.gather(guessed_signs)
     fitted, unexplained = support.fit(program.target.b)
     shrink, shortest = support.fit(jnp.zeros_like(r), signs)
     rest, least = norm(unexplained), or_one(norm(shortest))
@@ -174,8 +176,10 @@ def on_cone(
     # A column leaves if it has changed its sign, and enters if its slope is too steep.
     slopes = y @ program.reduction.matrix
     score = jnp.where(
-        support.chosen, solved * jnp.sign(x) / program.step, jnp.abs(slopes) - 1 - tol
+        support.chosen,
+        solved * guessed_signs / program.step,
+        program.form.steepness(slopes) - 1 - tol,
     )
     entering = jnp.finfo(t.dtype).tiny * 1e4 * jnp.sign(slopes) * (score > 0)  # a sign, no more
-    x = jnp.where(support.chosen, solved, entering)
+    x = program.admissible(jnp.where(support.chosen, solved, entering))
     return Guess(Point(jnp.concatenate([x, unexplained + t * shortest]), y), score)

@@ -7,9 +7,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdfo.kernels.l1.conditioning import Independent, length, lengths, rank_cutoff
-from jaxdfo.kernels.l1.solve.program import ROUNDINGS, Form, Point, ReducedProgram, Target, peak
+from jaxdfo.kernels.l1.solve.program import (
+    ROUNDINGS,
+    Form,
+    Point,
+    ReducedProgram,
+    Target,
+    ray_slope,
+)
 from jaxdfo.kernels.l1.solve.reduction import Reduction
 from jaxdfo.kernels.linalg import norm, or_one
+
+# An x ≥ 0 may be this many times as long as the shortest x, and so round that much worse.
+_NONNEGATIVE_REACH = 300
 
 
 class SolveStatus(enum.IntEnum):
@@ -47,16 +57,18 @@ def check(form: Form, reduction: Reduction, problem: L1Problem, x: Array, dual: 
     residual = form.size(r, length)
     cost = jnp.sum(prices * jnp.abs(x))
 
-    slopes = jnp.abs(dual @ A)
-    steepest = peak(jnp.where(prices > 0, slopes / or_one(prices), 0))
+    slopes = dual @ A
+    steepest = form.steepest(jnp.where(prices > 0, slopes / or_one(prices), 0))
     # On a free column the slope must vanish, next to the terms that it sums.
     terms = length(dual / reduction.rows) / reduction.columns
-    level_with_free = jnp.all((prices > 0) | (slopes <= problem.tol * terms))
+    level_with_free = jnp.all((prices > 0) | (jnp.abs(slopes) <= problem.tol * terms))
 
     size = length(b * reduction.rows)
     met = length(r * reduction.rows) <= problem.residual_tol * size
     dual, lower = form.dual_bound(b, level, dual, steepest)
     objective, feasible, is_zero = form.standing(b, level, cost, residual, met)
+    if form.nonnegative:
+        feasible &= jnp.all((x >= 0) | (prices == 0))
     gap = jnp.where(is_zero, 0, jnp.abs(objective - lower) / or_one(jnp.maximum(objective, lower)))
     return (x, dual, objective, gap, residual), feasible, level_with_free & (gap <= problem.tol)
 
@@ -69,8 +81,20 @@ def is_out_of_reach(reduction: Reduction, problem: L1Problem) -> Array:
     A, b = reduction.A * reduction.rows[:, None], problem.b * reduction.rows
     found = Independent.of(A / or_one(lengths(A, axis=0)), rank_cutoff(A.dtype), square=False)
     span = found.rotation * found.kept
-    allowed = jnp.where(problem.level > 0, problem.level * reduction.rows[0], problem.residual_tol * length(b))
+    allowed = jnp.where(
+        problem.level > 0, problem.level * reduction.rows[0], problem.residual_tol * length(b)
+    )
     return (found.kept.sum() < len(b)) & (length(b - span @ (b @ span)) > allowed / 10)
+
+
+def proves_infeasible(form: Form, reduction: Reduction, problem: L1Problem, dual: Array) -> Array:
+    """Farkas: Aᵀy ≤ 0, so no x ≥ 0 gains anything along y, where b lies beyond the level."""
+    A, b, rows = reduction.A, problem.b, reduction.rows
+    gain = b @ dual - problem.level * form.dual_size(dual, length)
+    slopes = jnp.where(reduction.weights == 0, jnp.abs(dual @ A), dual @ A) * length(b * rows)
+    doubt = 100 * ROUNDINGS * jnp.finfo(b.dtype).eps * (jnp.abs(b) @ jnp.abs(dual))
+    allowed = ray_slope(b.dtype) * gain * lengths(A * rows[:, None], axis=0)
+    return (gain > doubt) & jnp.all(slopes <= allowed)
 
 
 class Translation(NamedTuple):
@@ -98,7 +122,8 @@ def translate(form: Form, reduction: Reduction, problem: L1Problem) -> Translati
     if form.capped:
         beyond = jnp.maximum(jnp.abs(reduced) - level, 0) * (reduction.lengths > 0)
         extent = norm(beyond / or_one(reduction.lengths))
-    terms = reduction.entry * (extent + norm(free_part) / shortest)
+    reach = extent * (_NONNEGATIVE_REACH if form.nonnegative and form.capped else 1)
+    terms = reduction.entry * (reach + norm(free_part) / shortest)
     rounding *= form.rounded_terms(b, shortest, terms)
 
     program = ReducedProgram(form, reduction, Target(reduced, level, extent, rounding))

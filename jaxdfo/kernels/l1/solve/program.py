@@ -4,11 +4,12 @@ The iterations work on u = (x, r), where r is empty in the exact form, and on th
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdfo.kernels.l1.admm import into_box, steepness
 from jaxdfo.kernels.l1.conditioning import length, rank_cutoff
 from jaxdfo.kernels.l1.solve.reduction import Reduction
 from jaxdfo.kernels.linalg import norm, or_one
@@ -37,6 +38,11 @@ class Point(NamedTuple):
 
 def peak(vector: Array) -> Array:
     return jnp.max(jnp.abs(vector), initial=0)
+
+
+def ray_slope(dtype: Any) -> float:
+    """A problem counts as infeasible if Ax could reach b only by terms 1 / this times as long."""
+    return float(jnp.finfo(dtype).eps) ** 0.5
 
 
 @dataclass(frozen=True)
@@ -105,7 +111,15 @@ class ReducedProgram:
     def prox(self, u: Array) -> Array:
         x, r = self.split(u)
         r = self.form.prox(self, r)
-        return jnp.concatenate([x - x.clip(-self.step, self.step), r])
+        return jnp.concatenate([x - into_box(x, self.step, self.form.nonnegative), r])
+
+    def admissible(self, u: Array) -> Array:
+        """Without the entries of x that have a forbidden sign."""
+        return (
+            jnp.where((jnp.arange(len(u)) < self.count) & (u < 0), 0, u)
+            if self.form.nonnegative
+            else u
+        )
 
     def radius(self, share: float = 1) -> Array:
         """The ball's radius, less a share of what rounding may add to the residual."""
@@ -118,6 +132,13 @@ class ReducedProgram:
         # Rows count as out of reach below a cutoff, so that much of b may be within it.
         doubt = (self.target.rounding + 10 * rank_cutoff(y.dtype)) * norm(y)
         return self.target.b @ y > self.target.level * spread + doubt
+
+    def is_ray(self, y: Array, slopes: Array) -> Array:
+        """Has y run off in a direction which shows that no x ≥ 0 comes near enough to b?"""
+        on_x, on_r = self.split(slopes)
+        gain = self.target.b @ y - self.target.level * self.form.dual_size(on_r)
+        sizes = jnp.sqrt(jnp.sum(self.reduction.matrix[:, : self.count] ** 2, axis=0))
+        return (gain > 0) & jnp.all(on_x * 100 <= ray_slope(y.dtype) * gain * sizes + (sizes == 0))
 
     def bounds(self, point: Point, miss: Array, slopes: Array) -> tuple[Array, Array, Array]:
         """The objective, the dual's lower bound on it, and the residual's excess.
@@ -137,13 +158,16 @@ class ReducedProgram:
         return self.error(point, self.target.b - self.apply(point.u), self.adjoint(point.y))
 
 
+@dataclass(frozen=True)
 class Form:
     """What a problem asks of its residual r. The defaults are for a limit on ‖r‖₂.
 
     A form is a frozen dataclass, static under `jit`, and overrides what differs.
     """
 
-    give: float  # how far ADMM moves r for a move of x, squared; larger suits noisier data
+    nonnegative: bool = False  # the penalised entries of x must be
+
+    give: ClassVar[float]  # how far ADMM moves r for a move of x, squared; larger suits more noise
     level_name = "max_residual"
     whitened = False  # no r, so the rows may be scaled one by one, and made orthonormal
     carried = False  # r has p columns of K, after those of x
@@ -158,6 +182,12 @@ class Form:
     def prices(self, weights: Array, level: Array) -> Array:
         """What a unit of each |xⱼ| adds to the objective."""
         return weights
+
+    def steepness(self, slopes: Array) -> Array:
+        return steepness(slopes, self.nonnegative)
+
+    def steepest(self, slopes: Array) -> Array:
+        return jnp.max(self.steepness(slopes), initial=0)
 
     def size(self, r: Array, two_norm: Any = norm) -> Array:
         return two_norm(r)
@@ -211,7 +241,7 @@ class Form:
     def bounds(self, program: ReducedProgram, point: Point, r: Array, slopes: Array) -> tuple:
         on_x, on_r = program.split(slopes)
         lower = jnp.sum(program.target.b * point.y) - program.target.level * self.dual_size(on_r)
-        lower = jnp.maximum(lower, 0) / jnp.maximum(peak(on_x), 1)
+        lower = jnp.maximum(lower, 0) / jnp.maximum(self.steepest(on_x), 1)
         excess = jnp.maximum(self.size(r) - program.radius(share=0.5), 0)
         return jnp.sum(jnp.abs(program.split(point.u)[0])), lower, excess
 
@@ -246,7 +276,8 @@ class Form:
 
         def pull_in(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             (x, r), count = program.split(carry[0]), carry[1]
-            return program.project(jnp.concatenate([x, self.prox(program, r)]))[0], count + 1
+            u = program.project(jnp.concatenate([x, self.prox(program, r)]))[0]
+            return program.admissible(u), count + 1
 
         return lax.while_loop(outside, pull_in, (u, jnp.int32(0)))[0]
 

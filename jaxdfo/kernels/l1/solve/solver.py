@@ -22,6 +22,7 @@ from jaxdfo.kernels.l1.solve.problem import (
     Translation,
     check,
     is_out_of_reach,
+    proves_infeasible,
     to_program,
     to_user,
     translate,
@@ -55,7 +56,7 @@ def by_admm(program: ReducedProgram, start: Point, steps: Array) -> Turn:
     point = select(as_given, start, Point(u, multiplier / program.step))
     reflected = point.u + program.step * program.metric * program.adjoint(point.y)
     x, r = program.split(reflected)
-    score = jnp.abs(x) / program.step - 1 - 100 * jnp.finfo(x.dtype).eps
+    score = program.form.steepness(x) / program.step - 1 - 100 * jnp.finfo(x.dtype).eps
     sparse = jnp.sum(score > 0) < _SPARSE * program.rank
     score, trusted = program.form.admm_scores(program, score, r)
     guess = Guess(Point(program.prox(reflected), point.y), score)
@@ -88,6 +89,8 @@ _WARM_ADMM_STEPS = 25
 # Interior-point steps that may pass without a better point. Within the tolerance a couple more
 # are allowed, which may yet reveal the support and so give exact zeros.
 _PATIENCE = 8
+# With x ≥ 0 the path starts far from the equations, and the error may rise on its way there.
+_NONNEGATIVE_PATIENCE = 24
 _ENCORE = 2
 # The reduced program is solved this much more tightly, to leave room for the way back.
 _MARGIN = 0.3
@@ -127,6 +130,15 @@ class L1Solver:
     admm: bool = True
     max_norm: bool = False  # report the residual in it, even in the exact form
 
+    @property
+    def _patience(self) -> int:
+        return _NONNEGATIVE_PATIENCE if self.form.nonnegative else _PATIENCE
+
+    @property
+    def _may_diverge(self) -> bool:
+        """With x ≥ 0, b may be out of reach whatever the rank, unless the residual is free."""
+        return self.form.nonnegative and (self.form.whitened or self.form.capped)
+
     def prepare(self, matrix: tuple[Array, Array | None]) -> Reduction:
         give, whitened, carried = self.form.give, self.form.whitened, self.form.carried
         return reduce(*matrix, self.free, share=give, whitened=whitened, carried=carried)
@@ -149,7 +161,7 @@ class L1Solver:
             path = interior.start(program, Point(program.project(start.u)[0], start.y))
         done = (best.error <= _MARGIN * problem.tol) | ~self._valid(reduction, problem)
         done |= (problem.max_iterations <= 0) | (program.count == 0 and not self.form.carried)
-        counters = phase.astype(jnp.int32), jnp.int32(_PATIENCE), jnp.int32(0)
+        counters = phase.astype(jnp.int32), jnp.int32(self._patience), jnp.int32(0)
         infeasible = translation.infeasible
         return SolverState(problem, translation, start, path, best, *counters, infeasible, done)
 
@@ -166,7 +178,7 @@ class L1Solver:
 
         # Far from the optimum the error says nothing about progress, for a while.
         far_off = (error > 0.1) & (iterations < 2 * MAX_ITERATIONS)
-        patience = jnp.where(improved | far_off, _PATIENCE, state.patience - 1)
+        patience = jnp.where(improved | far_off, self._patience, state.patience - 1)
         patience = jnp.where(best.error <= tol, jnp.minimum(state.patience - 1, _ENCORE), patience)
         spent = (patience <= 0) | (iterations >= state.problem.max_iterations) | path.broken
 
@@ -178,6 +190,14 @@ class L1Solver:
         best = rarely(worth_it, finish_exactly, lambda: best)
         # A ball's infeasibility is known from the start, but a box's only shows in the dual.
         separated = self.form.carried and program.separates(path.point.y)
+        if self._may_diverge:
+            # A y that runs off slowly shows its direction sooner in its last step.
+            whole = path.point.y, path.slopes
+            step = whole[0] - state.path.point.y, whole[1] - state.path.slopes
+            ray = select(program.is_ray(*whole), whole, step)
+            diverged = program.is_ray(*ray) & ~(best.error <= tol)
+            best = select(diverged, best._replace(point=best.point._replace(y=ray[0])), best)
+            spent |= diverged
         return state._replace(
             path=path,
             best=best,
@@ -202,6 +222,8 @@ class L1Solver:
         dropped = jnp.sum(reduction.removed) > reduction.free_rank + jnp.sum(empty)
         suspect = state.infeasible | (dropped & ~feasible)
         infeasible = rarely(suspect, lambda: is_out_of_reach(reduction, problem), lambda: suspect)
+        if self._may_diverge:
+            infeasible |= proves_infeasible(self.form, reduction, problem, dual)
         status = jnp.select(
             [
                 ~valid,

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdfo.kernels.l1.admm import douglas_rachford
+from jaxdfo.kernels.l1.admm import douglas_rachford, into_box
 from jaxdfo.kernels.l1.solve.problem import (
     L1Problem,
     Solution,
@@ -57,8 +57,8 @@ class SparseFirst(L1Solver):
         translation = jax.vmap(lambda problem: translate(self.form, reduction, problem))(problems)
         shape = ReducedProgram(self.form, reduction, translation.target)
         K, b = reduction.matrix, translation.target.b
-        rough = K.astype(jnp.float32)
-        guess, slopes = _guess(rough, b.astype(rough.dtype), _BOLDNESS * shape.step)
+        rough, nonnegative = K.astype(jnp.float32), self.form.nonnegative
+        guess, slopes = _guess(rough, b.astype(rough.dtype), _BOLDNESS * shape.step, nonnegative)
         capacity = min(-(-int(_SPARSE * len(K)) // 8) * 8, K.shape[1])
         sparse = wanted & (jnp.sum(guess != 0, axis=1) < capacity)
 
@@ -78,14 +78,14 @@ class SparseFirst(L1Solver):
             x = first.solve(target, _ROUGH_GRADIENT_STEPS)
             # ADMM is slow to find tiny entries. Least squares on the others leaves them in view.
             rest = target - x @ gram
-            steep = jnp.abs(rest) * (x == 0)
+            steep = self.form.steepness(rest) * (x == 0)
             steep = steep > _NEARLY_STEEPEST * steep.max(axis=1, keepdims=True)
             supports = _Supports.of(gram, ((x != 0) | steep) & sparse[:, None], capacity)
             x += supports.solve(rest)
-            x *= jnp.abs(x) > _NEGLIGIBLE * jnp.abs(x).max(axis=1, keepdims=True)
+            x *= self.form.steepness(x) > _NEGLIGIBLE * jnp.abs(x).max(axis=1, keepdims=True)
             fits = sparse & (jnp.sum((x @ K.T - b) ** 2, axis=1) < _NEGLIGIBLE**2)
             signs = jnp.sign(x) * fits[:, None]
-            y = _dual(rough, signs.astype(rough.dtype), slopes).astype(K.dtype)
+            y = _dual(rough, signs.astype(rough.dtype), slopes, nonnegative).astype(K.dtype)
             y += supports.within(signs != 0).solve(signs - y @ K) @ K.T
             solution, solved = jax.vmap(checked)(problems, translation, Point(x, y))
             return solution, solved & fits
@@ -97,30 +97,30 @@ def _iterate(steps: int, project: Callable, prox: Callable, z: Array) -> Array:
     return lax.fori_loop(0, steps, lambda _, z: douglas_rachford(project, prox, z)[0], z)
 
 
-def _guess(K: Array, b: Array, step: float) -> tuple[Array, Array]:
+def _guess(K: Array, b: Array, step: float, nonnegative: bool) -> tuple[Array, Array]:
     """x, and Kᵀy."""
 
     def project(z: Array) -> tuple[Array, None]:
         return z + (b - z @ K.T) @ K, None
 
     def shrink(v: Array) -> Array:
-        return v - v.clip(-step, step)
+        return v - into_box(v, step, nonnegative)
 
     z = _iterate(_SUPPORT_STEPS, project, shrink, b @ K)
     x = project(z)[0]
     return shrink(2 * x - z), (x - z) / step
 
 
-def _dual(K: Array, signs: Array, slopes: Array) -> Array:
+def _dual(K: Array, signs: Array, slopes: Array, nonnegative: bool) -> Array:
     """A y whose Kᵀy is near the signs on the support, and well inside the box off it."""
 
     def project(z: Array) -> tuple[Array, None]:
         return (z @ K.T) @ K, None
 
-    def into_box(v: Array) -> Array:
-        return jnp.where(signs != 0, signs, v.clip(-_DUAL_BOX, _DUAL_BOX))
+    def confine(v: Array) -> Array:
+        return jnp.where(signs != 0, signs, into_box(v, _DUAL_BOX, nonnegative))
 
-    return _iterate(_DUAL_STEPS, project, into_box, into_box(slopes / 2)) @ K.T
+    return _iterate(_DUAL_STEPS, project, confine, confine(slopes / 2)) @ K.T
 
 
 class _Supports(NamedTuple):

@@ -1,0 +1,88 @@
+"""The user's own ensemble, signal and solver: their names, and the checks on what they draw."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxdfo.runtime.precision import float64, real_array
+
+Generator = Callable[[np.random.Generator, int, int], Any]
+Signal = Callable[[np.random.Generator, int], Any]
+Algorithm = Callable[[Any, Any, int], Any]
+
+# A product of another shape may round differently.
+_SAME_ROWS = 1e-14
+
+
+class Functions(NamedTuple):
+    """A stored study has only their names, and so never runs them."""
+
+    ensemble: Generator | None = None
+    signal: Signal | None = None
+    solver: Algorithm | None = None
+    x64: bool = False  # JAX's setting where the user called us
+
+
+def name_of(role: str, function: Any) -> str | None:
+    """Its mark sets it apart from a built-in name. Format 1 has a digest in that place."""
+    if function is None:
+        return None
+    if not callable(function):
+        raise TypeError(f"{role}={function!r} is not a function: pass one")
+    while isinstance(function, functools.partial):
+        function = function.func
+    return f"{getattr(function, '__name__', type(function).__name__)}#own"
+
+
+def readable(role: str, name: str) -> str:
+    plain = name.rpartition("#")[0] or name
+    return f"own {role}" if plain == "<lambda>" else plain
+
+
+def _rng(key: np.ndarray) -> np.random.Generator:
+    """Its stream is the key's. The seed sequence serves those who spawn from it, as SciPy does."""
+    words = [int(word) for word in key]
+    bits = np.random.Philox(np.random.SeedSequence(words))
+    bits.state = np.random.Philox(key=words[0] << 32 | words[1]).state
+    return np.random.Generator(bits)
+
+
+def _drawn(role: str, function: Callable, key: np.ndarray, *shape: int) -> np.ndarray:
+    with float64():  # the same on every thread, and in `draw_trial`
+        array = np.array(
+            real_array(f"what the {role} returned", function(_rng(key), *shape)), float
+        )
+    if array.shape != shape:
+        raise ValueError(
+            f"{role}(rng, {', '.join(map(str, shape))}) returned shape {array.shape}: "
+            f"it must return an array of shape {shape}"
+        )
+    if not np.isfinite(array).all():
+        raise ValueError(f"the {role} returned NaN or infinity: every entry must be finite")
+    return array
+
+
+def nonzeros(function: Signal, key: np.ndarray, count: int) -> np.ndarray:
+    return _drawn("signal", function, key, count) if count else np.zeros(0)
+
+
+def matrix(function: Generator, key: np.ndarray, rows: int, columns: int) -> np.ndarray:
+    return _drawn("ensemble", function, key, rows, columns)
+
+
+def nested_matrix(
+    function: Generator, key: np.ndarray, fewest: int, rows: int, columns: int
+) -> np.ndarray:
+    """The same, after a check that the matrix of `fewest` rows is the top of this one."""
+    whole = matrix(function, key, rows, columns)
+    if fewest < rows:
+        top = matrix(function, key, fewest, columns)
+        if np.abs(top - whole[:fewest]).max() > _SAME_ROWS * np.abs(top).max():
+            raise ValueError(
+                f"the ensemble cannot be nested: its matrix of {fewest} rows is not the top of its "
+                f"matrix of {rows}. Draw row by row, with no scaling that depends on their number, "
+                "or leave out nested"
+            )
+    return whole

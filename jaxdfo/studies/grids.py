@@ -1,0 +1,115 @@
+"""A study's grid: the user's, in counts or in ratios, or one that brackets the transition."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from jaxdfo.recovery.sample_law import gaussian_moments, rows_needed
+from jaxdfo.runtime import checks, machine
+from jaxdfo.studies.design.experiment import LARGEST_COUNT, Cell, Experiment
+
+_SPARSITIES = 8
+_SAMPLE_COUNTS = 40
+# The default grid spans these odds for ψ, and a margin for the other ensembles and patterns.
+_RARELY = 1e-3
+_MARGIN = 0.06
+# A nested study's default grid has up to this many sparsities, and goes on to full interpolation
+# unless that takes more cells than this.
+_NESTED_SPARSITIES = 160
+_NESTED_CELLS = 250_000
+# The default δ and ρ, where only the other is given.
+_RATIOS = np.arange(1, 20) / 20
+
+
+def cells_at_ratios(
+    experiment: Experiment, samples: Any, sparsity: Any, delta: Any, rho: Any
+) -> list[Cell]:
+    """δ = p/N may take the place of the samples, and ρ = h/p of the sparsity."""
+    for counts, ratios, names in (
+        (samples, delta, "samples and delta"),
+        (sparsity, rho, "sparsity and rho"),
+    ):
+        if counts is not None and ratios is not None:
+            raise ValueError(f"{names} cannot be combined: they are one axis, so give only one")
+    if samples is None:
+        samples = [max(round(share * experiment.width), 1) for share in _ratios("delta", delta)]
+    samples = checks.integers("samples", samples, 1, LARGEST_COUNT)
+    experiment.check_samples(max(samples))
+    listed = _ratios("rho", rho) if sparsity is None else sparsities(experiment, sparsity)
+    _require_room(len(samples) * min(len(samples) * len(listed), experiment.sparse))
+    if sparsity is not None:
+        return [Cell(p, h) for p in samples for h in listed]
+    cells = (Cell(p, min(max(round(r * p), 1), experiment.sparse)) for p in samples for r in listed)
+    return list(dict.fromkeys(cells))
+
+
+def _ratios(name: str, given: Any) -> list:
+    listed = given if isinstance(given, str) or not np.iterable(given) else list(given)
+    ratios = [
+        checks.positive(name, r) for r in np.ravel(_RATIOS if given is None else listed).tolist()
+    ]
+    if not ratios or max(ratios) > 1:
+        raise ValueError(f"{name}={given!r} is out of range: give ratios above 0 and up to 1")
+    return ratios
+
+
+def _require_room(cells: int) -> None:
+    machine.require_memory(2000 * cells, f"a grid of {cells:,} cells", "use larger steps")
+
+
+def choose_grid(experiment: Experiment, samples: Any, sparsity: Any) -> tuple[list[int], list[int]]:
+    sparsity = sparsities(experiment, sparsity)
+    if samples is None:
+        samples = (every_count if experiment.nested else _bracket)(experiment, sparsity)
+    samples = checks.integers("samples", samples, 1, LARGEST_COUNT)
+    experiment.check_samples(max(samples))
+    _require_room(len(samples) * len(sparsity))
+    return samples, sparsity
+
+
+def sparsities(experiment: Experiment, sparsity: Any) -> list[int]:
+    if sparsity is None and experiment.nested:
+        largest = min(experiment.sparse, 8 * experiment.n) if experiment.n else experiment.sparse
+        step = round_step(largest / _NESTED_SPARSITIES)
+        sparsity = range(step, largest + 1, step)
+    elif sparsity is None:
+        # From nearly empty to a few entries per variable, where sparse models pay.
+        half = max(1, experiment.sparse // 2)
+        largest = min(half, 4 * experiment.n) if experiment.n else half
+        step = round_step(largest / _SPARSITIES)
+        sparsity = range(step, largest + 1, step)
+    checked = checks.integers("sparsity", sparsity)
+    experiment.check_sparsity(max(checked))
+    return checked
+
+
+def every_count(experiment: Experiment, sparsity: list[int]) -> range:
+    """From the last that is sure to fail."""
+    first, last = max(experiment.free + min(sparsity) - 1, 1), experiment.width
+    if (last - first) * len(sparsity) > _NESTED_CELLS:
+        last = min(_bracket(experiment, sparsity)[-1], last)
+    return range(first, last + 1)
+
+
+def _bracket(experiment: Experiment, sparsity: list[int]) -> range:
+    """It is the same for every way of solving, so that those studies share their trials."""
+    columns = experiment.sparse, experiment.free
+
+    def rows(h: int, probability: float) -> float:
+        centres = [
+            gaussian_moments(*columns, h, each)[0] for each in (experiment.nonnegative, False)
+        ]
+        return rows_needed(*columns, h, probability) + centres[0] - centres[1]
+
+    low = max((1 - _MARGIN) * rows(min(sparsity), _RARELY) - 1, 1)
+    high = min((1 + _MARGIN) * rows(max(sparsity), 1 - _RARELY) + 1, experiment.width)
+    step = round_step((high - low) / _SAMPLE_COUNTS)
+    end = min(math.ceil(high) + step, experiment.most_samples + 1)
+    return range(max(int(low // step) * step, 1), end, step)
+
+
+def round_step(least: float) -> int:
+    """The smallest of 1, 2, 5, 10, 20, … that is at least this."""
+    decade = 10 ** max(0, math.floor(math.log10(max(least, 1))))
+    return next(digit * decade for digit in (1, 2, 5, 10) if digit * decade >= least)
