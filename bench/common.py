@@ -1,10 +1,11 @@
 """What the benchmarks share: tables, a description of the machine, and processes for the peers."""
 
+import argparse
 import multiprocessing
 import os
 import platform
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from importlib.metadata import version
 from pathlib import Path
@@ -40,3 +41,16 @@ def worker_pool() -> ProcessPoolExecutor:
     """One single-threaded process per core, so that a peer has the cores that jaxdfo has."""
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", RAYON_NUM_THREADS="1")
     return ProcessPoolExecutor(cores(), multiprocessing.get_context("spawn"))
+
+
+def print_parts(description: str | None, *functions: Callable[[], Sequence[Sequence[Any]]]) -> None:
+    """The command line of a benchmark whose parts each give one table."""
+    parts = {function.__name__: function for function in functions}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
+    names = parser.parse_args().parts or list(parts)
+    if unknown := set(names) - set(parts):
+        parser.error(f"unknown part {unknown.pop()!r}: choose from {', '.join(parts)}")
+    print(hardware())
+    for name in names:
+        print(f"\n{markdown_table(parts[name]())}", flush=True)

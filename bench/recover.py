@@ -33,6 +33,8 @@ NAMES = {"psi": "ψ", "gaussian": "Gaussian"}
 PEERS = ("HiGHS", "Clarabel", "SPGL1")
 SIDES = ("below", "on", "beyond")
 NOISE = 0.01
+# The transition lies at this many times the nonzeros, if they are known to be positive.
+NONNEGATIVE_GAIN = 1.45
 # A peer counts if it comes this close, in objective and in residual, on nine problems in ten.
 ACCURACY = 1e-7
 
@@ -62,6 +64,7 @@ def draw(
     *,
     shared: bool = False,
     seed: int = 0,
+    nonnegative: bool = False,
 ) -> Batch:
     """ψ has its n + 1 free columns, and a Gaussian matrix of the same shape has none."""
     rng = np.random.default_rng([seed, n, int(np.sum(nonzeros))])
@@ -72,6 +75,7 @@ def draw(
         A, free = rng.normal(size=(*stack, p, q)), 0
     x = rng.normal(size=(count, q))
     x[:, : q - free] *= rng.random((count, q - free)).argsort() < np.reshape(nonzeros, (-1, 1))
+    x = np.abs(x) if nonnegative else x
     b = (A @ x[..., None])[..., 0] + (form != "exact") * NOISE * rng.normal(size=(count, p))
     options = {
         "exact": {},
@@ -79,7 +83,7 @@ def draw(
         "box": {"max_residual": 2 * NOISE, "norm": np.inf},
         "penalised": {"penalty": 1.5},
     }
-    return Batch(A, b, free, options[form])
+    return Batch(A, b, free, options[form] | {"nonnegative": nonnegative})
 
 
 def seconds(work: Callable[[], Any]) -> tuple[float, Any]:
@@ -119,6 +123,8 @@ def peer_rates(form: str, problems: list[Problem], optima: np.ndarray, pool: Exe
 
     best: dict[str, tuple[float, float]] = {}
     for name, solve in recover_peers.settings_for(form):
+        if name == "SPGL1" and problems[0].nonnegative:
+            continue
         # A first round warms the workers, and spares a hopeless setting the rest.
         rate, missed = attempt(solve, cores())
         if missed.min() > ACCURACY or rate < best.get(name, (0, 0))[0] / 1.5:
@@ -135,10 +141,13 @@ def speed(arguments: argparse.Namespace) -> Iterator[list]:
     cases = itertools.product(arguments.forms, arguments.n, NAMES, arguments.sides)
     with worker_pool() as pool:
         for form, n, ensemble, side in cases:
-            case = form, ensemble, n, SIZES[n][1][ensemble][SIDES.index(side)], arguments.batch
-            batch = draw(*case)
+            signs = {"nonnegative": arguments.nonnegative}
+            nonzeros = SIZES[n][1][ensemble][SIDES.index(side)]
+            nonzeros = round(nonzeros * (NONNEGATIVE_GAIN if arguments.nonnegative else 1))
+            case = form, ensemble, n, nonzeros, arguments.batch
+            batch = draw(*case, **signs)
             rate, result = our_rate(batch)
-            shared_rate, _ = our_rate(draw(*case, shared=True))
+            shared_rate, _ = our_rate(draw(*case, shared=True, **signs))
             problems = [batch.problem(k) for k in range(arguments.peer_problems)]
             peers = peer_rates(form, problems, result.objective, pool)
             ratios = [f"{rate / peers[name][0]:.1f}×" if name in peers else "–" for name in PEERS]
@@ -201,6 +210,7 @@ def main() -> None:
     parser.add_argument("--forms", nargs="+", choices=FORMS, default=FORMS)
     parser.add_argument("--n", nargs="+", type=int, choices=SIZES, default=[20])
     parser.add_argument("--sides", nargs="+", choices=SIDES, default=SIDES)
+    parser.add_argument("--nonnegative", action="store_true", help="in the table of speed")
     parser.add_argument("--batch", type=int, default=256)
     parser.add_argument("--peer-problems", type=int, default=20, help="the first so many")
     arguments = parser.parse_args()

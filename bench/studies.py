@@ -1,6 +1,5 @@
 """How studies scale, and how they compare with theory: python -m bench.studies [PART …]"""
 
-import argparse
 import os
 import subprocess
 import sys
@@ -11,7 +10,7 @@ import numpy as np
 import psutil
 
 import jaxdfo
-from bench.common import IMAGES, hardware, markdown_table
+from bench.common import IMAGES, print_parts
 from jaxdfo.recovery.sample_law import gaussian_moments
 from jaxdfo.runtime.display import save_plot
 
@@ -115,17 +114,5 @@ def pictures() -> list[list]:
     return [["written"], *([name] for name in drawings)]
 
 
-def main() -> None:
-    parts = {f.__name__: f for f in (size, dask, theory, donoho_tanner, threshold, pictures)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
-    names = parser.parse_args().parts or list(parts)
-    if unknown := set(names) - set(parts):
-        parser.error(f"unknown part {unknown.pop()!r}: choose from {', '.join(parts)}")
-    print(hardware())
-    for name in names:
-        print(f"\n{markdown_table(parts[name]())}", flush=True)
-
-
 if __name__ == "__main__":
-    main()
+    print_parts(__doc__, size, dask, theory, donoho_tanner, threshold, pictures)

@@ -5,14 +5,14 @@ import argparse
 import numpy as np
 
 from jaxdfo.cli import output
-from jaxdfo.cli.report import Report
+from jaxdfo.cli.report import FitReport
 from jaxdfo.cli.table.reader import read_table
 from jaxdfo.cli.table.runs import Runs
 from jaxdfo.kernels.fitting.table import FitStatus
 from jaxdfo.kernels.fitting.terms import Terms
 from jaxdfo.models.judging import rms
 from jaxdfo.models.noise import fit_noisy
-from jaxdfo.models.regression import Regression
+from jaxdfo.models.regression import KeptTerms
 from jaxdfo.models.table import Fit, Tabulated, choose_terms
 from jaxdfo.models.validation import cross_validate
 from jaxdfo.runtime.display import save_plot
@@ -43,7 +43,7 @@ def run(arguments: argparse.Namespace) -> None:
         )
 
 
-def _fit(runs: Runs, arguments: argparse.Namespace) -> tuple[Report, list[str]]:
+def _fit(runs: Runs, arguments: argparse.Namespace) -> tuple[FitReport, list[str]]:
     if len(runs.values) > 1 and (constant := runs.reach == 0).any():
         raise ValueError(
             f"{runs.named(constant)}: the column is constant, so its effect is unknown: "
@@ -63,8 +63,8 @@ def _fit(runs: Runs, arguments: argparse.Namespace) -> tuple[Report, list[str]]:
         noisy, validated = None, cross_validate(data, np.array([arguments.noise]))[0]
     if not validated.fit.success:
         raise ValueError(_explain(runs, terms, validated.fit))
-    regression = Regression(data, validated.fit.model)
-    report = Report(runs, terms, validated, noisy, regression.aliases(), arguments.threshold)
+    regression = KeptTerms(data, validated.fit.model)
+    report = FitReport(runs, terms, validated, noisy, regression.aliases(), arguments.threshold)
     return report, _warnings(report, rms(regression.left_over()))
 
 
@@ -93,7 +93,7 @@ def _explain(runs: Runs, terms: Terms, fit: Fit) -> str:
     return fit.message
 
 
-def _warnings(report: Report, left_over: float) -> list[str]:
+def _warnings(report: FitReport, left_over: float) -> list[str]:
     """`left_over` is the size of what the leading terms have to explain."""
     runs, model, error = report.runs, report.model, report.validated.error
     warnings, (p, n), quadratic = [], runs.points.shape, report.terms.degree == 2

@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Sequence
 
 from jaxdfo.cli import flags
+from jaxdfo.runtime.files import reason
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -33,7 +34,5 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"jaxdfo: interrupted. {interrupt}".strip(), file=sys.stderr)
         return 130
     except (ValueError, OSError) as error:
-        from jaxdfo.cli.output import reason
-
         print(f"jaxdfo {arguments.command}: error: {reason(error)}", file=sys.stderr)
         return 2

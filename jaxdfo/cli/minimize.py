@@ -22,6 +22,7 @@ from jaxdfo.cli.program.reading import ProgramError, Reading
 from jaxdfo.cli.table.reader import read_table
 from jaxdfo.kernels.optimizer.method import RunStatus
 from jaxdfo.optimize.checkpoint import Identified
+from jaxdfo.runtime import files
 from jaxdfo.runtime.display import save_plot
 from jaxdfo.runtime.files import as_path
 
@@ -89,7 +90,7 @@ def run(arguments: argparse.Namespace) -> int:
             table.write()
         advice = _how_to_go_on(arguments.checkpoint, table.latest, variables)
         if isinstance(trouble, OSError):
-            raise OSError(f"{output.reason(trouble)}. {advice}") from None
+            raise OSError(f"{files.reason(trouble)}. {advice}") from None
         raise KeyboardInterrupt(advice) from None
     if result.status == RunStatus.FAILED_START:
         reason = runs.failure_at_start or "it gave no finite value"

@@ -46,11 +46,6 @@ def note(message: str) -> None:
     print(message, file=sys.stderr)
 
 
-def reason(error: Exception) -> str:
-    named = isinstance(error, OSError) and error.filename is not None
-    return f"{error.filename}: {error.strerror}" if named else str(error)  # type: ignore[attr-defined]
-
-
 def check_outputs(arguments: argparse.Namespace, flags: list[str], inputs: list[str]) -> None:
     """Find out now what would otherwise fail, or replace an input, after a week of work."""
     given = {name: path for name in inputs + flags if (path := getattr(arguments, name))}

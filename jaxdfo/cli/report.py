@@ -17,7 +17,7 @@ from jaxdfo.models.validation import Validated
 _MOST_LISTED, _MOST_ALIASES = 30, 12
 
 
-class Report(NamedTuple):
+class FitReport(NamedTuple):
     runs: Runs
     terms: Terms
     validated: Validated

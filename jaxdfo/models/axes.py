@@ -32,7 +32,7 @@ _YARDSTICK = 10.0
 _MOST_ROUNDS = 10
 
 
-class Design(NamedTuple):
+class BoxDesign(NamedTuple):
     probe: Probe  # at the chosen radius
     points: np.ndarray  # already evaluated, and scaled to the cube
     values: np.ndarray
@@ -40,7 +40,7 @@ class Design(NamedTuple):
     hidden: bool = False  # rounding may hide some variable's curvature
 
     @classmethod
-    def plain(cls, probe: Probe) -> "Design":
+    def plain(cls, probe: Probe) -> "BoxDesign":
         return cls(probe, np.empty((0, len(probe.radius))), np.empty(0))
 
 
@@ -49,18 +49,18 @@ def farthest(x0: np.ndarray, share: float = 0.1) -> np.ndarray:
     return np.where(np.abs(x0) < share, _FURTHEST, share * natural_size(x0))
 
 
-def choose_design(sampler: Sampler, terms: Terms, noise: float, rows: int, tests: int) -> Design:
+def choose_design(sampler: Sampler, terms: Terms, noise: float, rows: int, tests: int) -> BoxDesign:
     """The search leaves room for so many rows and tests."""
     search, n = RadiusSearch(sampler, terms.degree, noise, rows + tests), terms.n
     first = search.start()
     if not terms.free_diagonal or rows <= 2 * n:
-        return Design.plain(search.settle(first))
+        return BoxDesign.plain(search.settle(first))
     # Shrinking on would suit the stiffest variable, and leave the others even further behind.
     wide = search.too_wide(first) and search.fades(first)
     probe = first if wide else search.settle(first)
     is_odd = wide and probe.signal < probe.remainder < _BEND * probe.lower
     if is_odd or search.is_flat(probe) or sampler.log.remaining < 2 * n + tests:
-        return Design.plain(search.settle(first) if wide else probe)
+        return BoxDesign.plain(search.settle(first) if wide else probe)
     search.reserve -= 2 * n + 1
     axes, size = _AxisSearch(sampler, search, probe, wide), search.size
     if axes.balance() or wide:
@@ -68,10 +68,12 @@ def choose_design(sampler: Sampler, terms: Terms, noise: float, rows: int, tests
         probe = search.shrink(sampler.probe(2, axes.seen.radius))
         if math.isnan(probe.signal) or (wide and search.noise > noise):
             search.size = size  # the axes showed only noise
-            return Design.plain(search.settle(first))
+            return BoxDesign.plain(search.settle(first))
     share = float(np.median(probe.radius / axes.seen.radius))
-    points, values = axes.rows(probe.radius) if share > 0.5 else Design.plain(probe)[1:3]
-    return Design(probe, points, values, _YARDSTICK * n**0.5 * axes.aim() * share**2, axes.hidden())
+    points, values = axes.rows(probe.radius) if share > 0.5 else BoxDesign.plain(probe)[1:3]
+    return BoxDesign(
+        probe, points, values, _YARDSTICK * n**0.5 * axes.aim() * share**2, axes.hidden()
+    )
 
 
 class _AxisSearch:

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from jaxdfo.models.axes import farthest
-from jaxdfo.models.estimate import Estimate, Request, estimating
+from jaxdfo.models.estimate import Estimate, EstimateOptions, estimating
 from jaxdfo.models.judging import EstimateStatus, rms
 from jaxdfo.models.sampling import Sampler
 from jaxdfo.runtime.precision import Precision
@@ -74,8 +74,8 @@ def covariance(
     >>> result.success, result.errors.round(2)
     (True, array([2., 2.]))
     """
-    request = Request(radius, 2, samples, noise, seed, tol, max_evals)
-    with estimating(fun, x, request, args, executor, on_error, bounds, progress) as (
+    options = EstimateOptions(radius, 2, samples, noise, seed, tol, max_evals)
+    with estimating(fun, x, options, args, executor, on_error, bounds, progress) as (
         sampler,
         first,
     ):
@@ -88,7 +88,7 @@ def covariance(
     return Covariance(*arrays, sampler.log.count, factor is not None, message)
 
 
-class _Frame(NamedTuple):
+class _Whitened(NamedTuple):
     """Directions along which the Hessian is believed to be diagonal, weakest first."""
 
     axes: np.ndarray  # (n, n), one in each column
@@ -96,7 +96,7 @@ class _Frame(NamedTuple):
     weak: np.ndarray
 
     @classmethod
-    def whitening(cls, axes: np.ndarray, hessian: np.ndarray, floor: float) -> "_Frame":
+    def whitening(cls, axes: np.ndarray, hessian: np.ndarray, floor: float) -> "_Whitened":
         values, vectors = np.linalg.eigh(hessian)
         order = np.argsort(np.abs(values))
         values, sizes = values[order], np.maximum(np.abs(values[order]), floor)
@@ -116,7 +116,7 @@ def _invert(sampler: Sampler, first: Estimate) -> tuple[np.ndarray | None, str]:
     with np.errstate(divide="ignore"):
         own = np.where(np.diag(hessian), np.abs(np.diag(hessian)) ** -0.5, farthest(sampler.x0))
     floor = float(np.clip(first.error, 1e-9, _TRUSTED)) if first.success else _TRUSTED
-    frame = _Frame.whitening(np.diag(own), hessian * own * own[:, None], floor)
+    frame = _Whitened.whitening(np.diag(own), hessian * own * own[:, None], floor)
 
     def named(directions: np.ndarray) -> str:
         shares = np.abs(directions / own[:, None])
@@ -149,7 +149,7 @@ def _invert(sampler: Sampler, first: Estimate) -> tuple[np.ndarray | None, str]:
     return frame.axes, "Fresh values confirm the standard errors." + remark * (distance > 0.5)
 
 
-def _refine(lines: "_Lines", frame: _Frame, own: np.ndarray) -> tuple[_Frame, float | None]:
+def _refine(lines: "_Lines", frame: _Whitened, own: np.ndarray) -> tuple[_Whitened, float | None]:
     """The last frame and, if it passed, how many standard errors x is from a stationary point."""
     for number in range(_MOST_ROUNDS + 1):
         lines.choose_step(frame)
@@ -160,7 +160,7 @@ def _refine(lines: "_Lines", frame: _Frame, own: np.ndarray) -> tuple[_Frame, fl
         few = 0 < frame.weak.sum() <= _FEW * len(own)
         hessian = lines.measure(frame, frame.weak if few else np.ones(len(own), bool))
         if np.isfinite(hessian).all():
-            frame = _Frame.whitening(frame.axes, hessian, _TRUSTED)
+            frame = _Whitened.whitening(frame.axes, hessian, _TRUSTED)
         else:
             lines.longest = lines.step = lines.step / _RUNG**2
     return frame, None
@@ -173,7 +173,7 @@ class _Lines:
         self._sampler, self.step, self.longest = sampler, _FIRST_STEP, _LONGEST
         self._reach = np.minimum(farthest(sampler.x0, 0.5), (sampler.upper - sampler.lower) / 3)
 
-    def choose_step(self, frame: _Frame) -> None:
+    def choose_step(self, frame: _Whitened) -> None:
         """Curvatures depend least on the step where it clears the noise, short of any bend."""
         n = len(frame.axes)
         units = np.vstack([np.eye(n)[:1], self._random_units(2, n)])[:n]
@@ -200,7 +200,7 @@ class _Lines:
         # Its two steps are about equally good, so take the middle.
         self.step = max(start * _RUNG ** (best - 0.25), _SHORTEST)
 
-    def measure(self, frame: _Frame, rows: np.ndarray) -> np.ndarray:
+    def measure(self, frame: _Whitened, rows: np.ndarray) -> np.ndarray:
         """The Hessian in this frame, with these rows and their columns from new values."""
         axes, hessian = frame.axes.T, np.diag(frame.curvatures)
         diagonal = self._along(axes, self.step)[0]
@@ -211,7 +211,7 @@ class _Lines:
         np.fill_diagonal(hessian, diagonal)
         return hessian
 
-    def test(self, frame: _Frame) -> float | None:
+    def test(self, frame: _Whitened) -> float | None:
         """On random lines. They are shorter than the step, so that a remainder cannot agree."""
         n = len(frame.axes)
         units = self._random_units(min(6 + 3 * n, _MOST_TESTS), n)

@@ -12,7 +12,7 @@ import numpy as np
 from jaxdfo.kernels.fitting.sparse import fit_cube
 from jaxdfo.kernels.fitting.terms import Terms
 from jaxdfo.models import large
-from jaxdfo.models.axes import Design, choose_design
+from jaxdfo.models.axes import BoxDesign, choose_design
 from jaxdfo.models.judging import EstimateStatus, Judge, Judgement, rms
 from jaxdfo.models.quadratic import Quadratic
 from jaxdfo.models.sampling import Sampler
@@ -135,15 +135,15 @@ def estimate(
     >>> [(i, j, round(entry, 3)) for i, j, entry in result.model.interactions()]
     [(3, 11, 5.0)]
     """
-    request = Request(radius, degree, samples, noise, seed, tol, max_evals)
-    with estimating(fun, x0, request, args, executor, on_error, bounds, progress) as (_, found):
+    options = EstimateOptions(radius, degree, samples, noise, seed, tol, max_evals)
+    with estimating(fun, x0, options, args, executor, on_error, bounds, progress) as (_, found):
         model, error, *arrays = Precision.of(*jax.tree.leaves(x0)).restore(
             (found.model, found.error, found.radius, found.points, found.values)
         )
         return Estimate(model, found.nfev, error, found.status, *arrays)
 
 
-class Request(NamedTuple):
+class EstimateOptions(NamedTuple):
     """The arguments of `estimate` that decide its points."""
 
     radius: Any
@@ -159,7 +159,7 @@ class Request(NamedTuple):
 def estimating(
     fun: Callable,
     x0: Any,
-    request: Request,
+    options: EstimateOptions,
     args: Any,
     executor: Any,
     on_error: str,
@@ -174,31 +174,31 @@ def estimating(
     gate = Objective(fun, layout, args, executor=executor, on_error=on_error)
     if not np.isfinite(start).all():
         raise ValueError("x0 holds NaN or infinity: give a finite point")
-    request = request._replace(
-        radius=None if request.radius is None else _check_radius(request.radius, layout, start),
-        degree=checks.integer("degree", request.degree, 1, 2),
-        noise=checks.positive("noise", request.noise, or_zero=True),
-        seed=checks.integer("seed", request.seed),
-        tol=checks.positive("tol", request.tol),
+    options = options._replace(
+        radius=None if options.radius is None else _check_radius(options.radius, layout, start),
+        degree=checks.integer("degree", options.degree, 1, 2),
+        noise=checks.positive("noise", options.noise, or_zero=True),
+        seed=checks.integer("seed", options.seed),
+        tol=checks.positive("tol", options.tol),
     )
-    terms, budget = _plan(layout.size, request.degree, request.samples, request.max_evals)
+    terms, budget = _plan(layout.size, options.degree, options.samples, options.max_evals)
     limits = _check_bounds(bounds, layout, start)
     with progress_bar(progress, desc="estimate", unit=" values") as bar:
-        sampler = Sampler(gate, start, limits, budget, request.seed, bar)
-        yield sampler, _estimate(sampler, Schedule(terms), request)
+        sampler = Sampler(gate, start, limits, budget, options.seed, bar)
+        yield sampler, _estimate(sampler, Schedule(terms), options)
 
 
-def _estimate(sampler: Sampler, schedule: Schedule, request: Request) -> Estimate:
-    terms, radius = schedule.terms, request.radius
+def _estimate(sampler: Sampler, schedule: Schedule, options: EstimateOptions) -> Estimate:
+    terms, radius = schedule.terms, options.radius
     judgement = Judgement(EstimateStatus.NOT_FINITE, np.full(terms.size, np.nan), math.nan)
     if math.isfinite(sampler.center_value):
         if radius is None:
-            rows = request.samples or min(schedule.first, sampler.log.remaining - schedule.tests)
-            design = choose_design(sampler, terms, request.noise, rows, schedule.tests)
+            rows = options.samples or min(schedule.first, sampler.log.remaining - schedule.tests)
+            design = choose_design(sampler, terms, options.noise, rows, schedule.tests)
         else:
-            design = Design.plain(sampler.probe(terms.degree, radius))
+            design = BoxDesign.plain(sampler.probe(terms.degree, radius))
         radius = design.probe.radius
-        judgement = _rounds(sampler, design, schedule, request) or judgement
+        judgement = _rounds(sampler, design, schedule, options) or judgement
         if design.hidden and judgement.status <= EstimateStatus.FLAT:
             judgement = Judgement(EstimateStatus.TOO_NOISY, judgement.coefficients, math.inf)
     middle, half = sampler.box(np.full(terms.n, np.nan) if radius is None else radius)
@@ -263,11 +263,11 @@ def _check_bounds(bounds: Any, layout: Layout, start: np.ndarray) -> tuple[np.nd
 
 
 def _rounds(
-    sampler: Sampler, design: Design, schedule: Schedule, request: Request
+    sampler: Sampler, design: BoxDesign, schedule: Schedule, options: EstimateOptions
 ) -> Judgement | None:
     """The last judgement, or None if too few values were finite for any."""
-    terms, tests, samples, noise = schedule.terms, schedule.tests, request.samples, request.noise
-    judge = Judge(sampler, terms, design, noise, request.tol)
+    terms, tests, samples, noise = schedule.terms, schedule.tests, options.samples, options.noise
+    judge = Judge(sampler, terms, design, noise, options.tol)
     points, values, rows, judgement = design.points, design.values, samples or schedule.first, None
     while True:
         known = len(values)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdfo.kernels.fitting.terms import Terms
-from jaxdfo.models.axes import Design
+from jaxdfo.models.axes import BoxDesign
 from jaxdfo.models.radius import natural_size, rounding_hides
 from jaxdfo.models.sampling import Probe, Sampler
 
@@ -52,7 +52,7 @@ def rms(values: np.ndarray | list[float]) -> float:
 
 class Judge:
     def __init__(
-        self, sampler: Sampler, terms: Terms, design: Design, noise: float, tol: float
+        self, sampler: Sampler, terms: Terms, design: BoxDesign, noise: float, tol: float
     ) -> None:
         self._sampler, self._terms, self._noise, self._tol = sampler, terms, noise, tol
         self._radius, self._probes = design.probe.radius, [design.probe]

@@ -10,7 +10,7 @@ from scipy.special import ndtri, stdtrit
 from jaxdfo.kernels.fitting.table import FitStatus
 from jaxdfo.models.judging import rms
 from jaxdfo.models.quadratic import Quadratic
-from jaxdfo.models.regression import Regression
+from jaxdfo.models.regression import KeptTerms
 from jaxdfo.models.table import Fit, Tabulated, fit_rows
 from jaxdfo.models.validation import Validated, cross_validate
 
@@ -82,7 +82,7 @@ def fit_noisy(data: Tabulated) -> NoiseFound:
         chosen = cross_validate(data, np.array([doubt * scatter]), quick=True)[0]
     else:
         chosen = _search(data)
-    regression = Regression(data, chosen.fit.model)
+    regression = KeptTerms(data, chosen.fit.model)
     found = regression.solve(chosen.fit.model.center)
     if found.spare < _FEWEST_SPARE:
         status = np.int32(FitStatus.NO_SPARE)
@@ -123,7 +123,7 @@ def _repeats(data: Tabulated) -> tuple[float, int]:
 
 def _search(data: Tabulated) -> Validated:
     """The fit that predicts best, of those that leave values to measure the noise by."""
-    left_over = Regression(data, None).left_over()
+    left_over = KeptTerms(data, None).left_over()
     spare = max(len(left_over) - data.terms.free - data.blocks.shape[1], 1)
     top = rms(left_over) * math.sqrt(len(left_over) / spare) or np.finfo(float).tiny
     tried = dict(zip(top * _COARSE, cross_validate(data, top * _COARSE, quick=True), strict=True))
@@ -133,7 +133,7 @@ def _search(data: Tabulated) -> Validated:
         )
 
     def is_sparse(each: Validated) -> bool:
-        kept = len(Regression(data, each.fit.model).kept)
+        kept = len(KeptTerms(data, each.fit.model).kept)
         return each.fit.success and spare - kept >= max(_FEWEST_SPARE, min(spare / 4, 10))
 
     ordered = [tried[level] for level in sorted(tried, reverse=True)]

@@ -27,7 +27,7 @@ class Regressed(NamedTuple):
     spare: int  # rows, less terms
 
 
-class Regression:
+class KeptTerms:
     """On the table's free terms, its blocks, and the terms that `model` does not set to zero."""
 
     def __init__(self, data: Tabulated, model: Quadratic | None) -> None:

@@ -50,3 +50,10 @@ def remove_partial_writes(path: Path) -> None:
     """Clear away what a killed `write_atomically` left. Only for the holder of the path's lock."""
     for partial in path.parent.glob(f".{glob.escape(path.name)}.*.partial"):
         partial.unlink(missing_ok=True)
+
+
+def reason(error: Exception) -> str:
+    """With the file's name in front, if the system names one."""
+    if isinstance(error, OSError) and error.filename is not None:
+        return f"{error.filename}: {error.strerror}"
+    return str(error)

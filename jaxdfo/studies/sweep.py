@@ -7,7 +7,7 @@ from typing import Any
 from jaxdfo.runtime import checks
 from jaxdfo.studies.design import own
 from jaxdfo.studies.design.experiment import LARGEST_COUNT, Cell, Experiment, Grid
-from jaxdfo.studies.execution import planning
+from jaxdfo.studies.execution import identity, planning
 from jaxdfo.studies.execution.runners import Execution, open_study, run_nested, run_trials
 from jaxdfo.studies.grids import cells_at_ratios, choose_grid
 from jaxdfo.studies.study import Study
@@ -102,6 +102,7 @@ def sweep(
     execution = Execution.checked(client, precision, progress)
     grid = Grid.of(samples, sparsity)
     execution.runner.ask(planning.require_memory, experiment, grid)
+    identity.try_out(experiment, cells)
     with open_study(experiment, out, execution, Study._whole) as ledger:
         request: dict[str, Any] = {"samples": samples, "sparsity": sparsity, "trials": trials}
         ledger.request = request | ({"by_ratios": True} if by_ratios else {})

@@ -11,7 +11,7 @@ from scipy.special import ndtri
 from jaxdfo.runtime import checks
 from jaxdfo.studies import grids, statistics
 from jaxdfo.studies.design.experiment import LARGEST_COUNT, Cell, Experiment, Grid, Tally
-from jaxdfo.studies.execution import planning
+from jaxdfo.studies.execution import identity, planning
 from jaxdfo.studies.execution.runners import Execution, open_study, run_nested, run_trials
 from jaxdfo.studies.study import Study
 
@@ -73,6 +73,7 @@ def find_threshold(
         return _add_nested_trials(experiment, sparsity, goal, out, execution)
     expected = Grid.of(_guesses(experiment, max(sparsity), goal), sparsity)
     execution.runner.ask(planning.require_memory, experiment, expected)
+    identity.try_out(experiment, [Cell(expected.samples[-1], max(sparsity))])
 
     def next_round(tallies: Mapping[Cell, Tally]) -> dict[Cell, int]:
         rounds = (_next_cells(experiment, h, tallies, goal) for h in sparsity)
@@ -96,6 +97,7 @@ def _add_nested_trials(
     """The rounds depend on the trials alone, so a resumed search ends where it would have."""
     grid = Grid.of(*grids.choose_grid(experiment, None, sparsity))
     execution.runner.ask(planning.require_memory, experiment, grid)
+    identity.try_out(experiment, [Cell(p, min(sparsity)) for p in grid.samples])
     # Enough that some trials lie on either side of the answer.
     first = math.ceil(_SCOUTS / min(goal.probability, 1 - goal.probability))
     with open_study(experiment, out, execution, Study._whole) as ledger:

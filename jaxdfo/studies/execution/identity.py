@@ -4,11 +4,11 @@ Every call is at a size that the study has used.
 """
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 
 import numpy as np
 
-from jaxdfo.studies.design import trials
+from jaxdfo.studies.design import own, trials
 from jaxdfo.studies.design.experiment import Cell, Experiment, Tally, Witness
 from jaxdfo.studies.design.on_device import Segment
 from jaxdfo.studies.execution import own_solver, planning
@@ -22,6 +22,21 @@ _DRAWN_AGAIN, _SOLVED_AGAIN = 256, 32
 _SAME_DRAW, _SAME_ERROR = 1e-6, 1e-3
 # A study of format 1 has no witnesses. Its cells are run again, up to about this many trials.
 _RUN_AGAIN = 2000
+
+
+def try_out(experiment: Experiment, cells: Collection[Cell]) -> None:
+    """Find a fault of the ensemble or the signal now, before a folder is made."""
+    possible = [cell for cell in cells if not planning.is_hopeless(experiment, cell)]
+    if not (experiment.drawn_on_host and possible):
+        return
+    cell = max(possible)
+    if role := _differing(_witness(experiment, cell, 0), *_marked(experiment, cell, 0)):
+        raise ValueError(
+            f"the {role} gave two results for one seed: draw only from the `rng` that it is given"
+        )
+    if experiment.nested and (ensemble := experiment.functions.ensemble):
+        key = trials.host_key(experiment, cell, 0)
+        own.nested_matrix(ensemble, key, min(cells).samples, cell.samples, experiment.width)
 
 
 def first_witnesses(experiment: Experiment, runs: Mapping[Cell, range]) -> list[Witness]:
@@ -46,12 +61,7 @@ def solver_witnesses(experiment: Experiment, solved: own_solver.Solved, before: 
 
 
 def _witness(experiment: Experiment, cell: Cell, trial: int) -> Witness:
-    witness = _marked(experiment, cell, trial)[0]
-    if trial == 0 and (role := _differing(witness, *_marked(experiment, cell, trial))):
-        raise ValueError(
-            f"the {role} gave two results for one seed: draw only from the `rng` that it is given"
-        )
-    return witness
+    return _marked(experiment, cell, trial)[0]
 
 
 def _marked(experiment: Experiment, cell: Cell, trial: int) -> tuple[Witness, list[float]]:
