@@ -1,13 +1,15 @@
 """Whether `minimize` is right when it stops, and how soon it does.
 
-    python -m bench.verdicts [variations] [stops] [nist --nist FOLDER]
+    python -m bench.verdicts [variations] [stops] [workers] [nist --nist FOLDER]
 
 A success is false if L-BFGS-B, with exact gradients from beside the point, gains more than 1e-6 of
 the first gap.
 """
 
 import argparse
+import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -180,6 +182,41 @@ def stops(_: Path | None) -> list[list[Any]]:
     return rows
 
 
+def _with_workers(problem: Any, asynchronous: bool) -> tuple[float, float]:
+    """Seconds to the target, and the share of them that the four workers were busy."""
+    random, spent = np.random.default_rng(0), []
+
+    def slow(x: np.ndarray) -> float:
+        spent.append(pause := 0.05 * 10 ** random.random())
+        time.sleep(pause)
+        return problem.fun(x)
+
+    options = {"batch_size": 4, "asynchronous": asynchronous, "target": problem.target}
+    with ThreadPoolExecutor(4) as pool:
+        start = time.perf_counter()
+        if not jaxdfo.minimize(slow, problem.x0, executor=pool, **options).success:
+            raise RuntimeError(f"{problem.name} was not solved")
+    seconds = time.perf_counter() - start
+    return seconds, sum(spent) / (4 * seconds)
+
+
+def workers(_: Path | None) -> list[list[Any]]:
+    """A run takes 0.05 to 0.5 s, uniformly in the logarithm."""
+    problems = problem_set("small", False)[::2]
+    jaxdfo.minimize(problems[0].fun, problems[0].x0, batch_size=4)  # compiles
+    rounds, free = (np.array([_with_workers(p, way) for p in problems]).T for way in (False, True))
+    ratios = free[0] / rounds[0]
+    summary = np.exp(np.log(ratios).mean()), np.median(ratios), ratios.max()
+    return [
+        ["Problems", "Busy in rounds", "Busy, asynchronous", "Time: mean", "Median", "Worst"],
+        [
+            len(problems),
+            *(f"{r[1].mean():.0%}" for r in (rounds, free)),
+            *map("{:.2f}".format, summary),
+        ],
+    ]
+
+
 def nist(folder: Path | None) -> list[list[Any]]:
     """The runs that miss the certified sum by more than 1e-4 of it, or report no success."""
     rows: list[list[Any]] = [["Problem", "Start", "Sum", "Certified", "Status", "Share left"]]
@@ -195,7 +232,7 @@ def nist(folder: Path | None) -> list[list[Any]]:
 
 
 def main() -> None:
-    tables = {table.__name__: table for table in (variations, stops, nist)}
+    tables = {table.__name__: table for table in (variations, stops, workers, nist)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="+", choices=tables)
     parser.add_argument("--nist", type=Path, metavar="FOLDER")

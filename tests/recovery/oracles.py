@@ -24,9 +24,9 @@ def planted(seed, count=COUNT, shape=(P, Q), nonzeros=None):
     return A, x, np.einsum("kpq,kq->kp", A, x), rng.uniform(0.7, 1.4, (count, q - FREE))
 
 
-def clarabel_optimum(A, b, weights, tol=1e-10, **form):
+def clarabel_optimum(A, b, weights, **form):
     problem = recover_peers.Problem(A, b, weights, **form)
-    return problem.objective(recover_peers.clarabel(problem, tol=tol, method="faer"))
+    return problem.objective(recover_peers.clarabel(problem, tol=1e-10, method="faer"))
 
 
 def assert_certified(

@@ -202,7 +202,7 @@ def test_a_stored_study_opens_without_its_functions(tmp_path):
         ({"solver": least_norm, "nested": True}, "nested=True cannot be combined with solver"),
         ({"solver": least_norm, "model": "frobenius"}, "cannot be combined with solver"),
         ({"solver": "omp"}, "solver='omp' is not a function"),
-        ({"signal": lambda rng, k: np.ones(k + 1)}, r"signal\(rng, 2\) returned shape \(3,\)"),
+        ({"signal": lambda rng, k: np.ones(k + 1)}, r"signal\(rng, 5\) returned shape \(6,\)"),
         ({"signal": lambda rng, k: np.random.rand(k)}, "signal gave two results for one seed"),
         ({"tol": 0}, "tol=0"),
         ({"ensemble": "hadamard", "columns": 100}, "the nearest is 128"),
