@@ -96,3 +96,7 @@ def test_importing_changes_no_flag_and_loads_nothing_slow():
         "print(*{'matplotlib', 'optax', 'pandas', 'dask', 'scipy.optimize'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == ""
+
+
+def test_the_citation_names_this_version():
+    assert f"\nversion: {jaxdfo.__version__}\n" in (ROOT.parent / "CITATION.cff").read_text()

@@ -20,7 +20,9 @@ _FEWEST_REPEATS, _FEWEST_SPARE = 3, 2
 _COARSE = np.array([1.5, 0.5, 0.15, 0.05, 0.01, 1e-3, 1e-5, 1e-9])
 _FINE = 2.0 ** np.linspace(0.5, -3, 8)
 # A higher level, which keeps fewer terms, is preferred unless it predicts this much worse.
-_MARGIN = 1.02
+_MARGIN = 1.05
+# A level below this share of its own fit's scatter lets noise pass for terms.
+_CONSISTENT = 0.9
 
 
 class NoisyFit(NamedTuple):
@@ -132,11 +134,14 @@ def _search(data: Tabulated) -> Validated:
             zip(least * _FINE, cross_validate(data, least * _FINE, quick=True), strict=True)
         )
 
-    def is_sparse(each: Validated) -> bool:
-        kept = len(KeptTerms(data, each.fit.model).kept)
-        return each.fit.success and spare - kept >= max(_FEWEST_SPARE, min(spare / 4, 10))
+    def is_credible(level: float) -> bool:
+        fit = tried[level].fit
+        found = KeptTerms(data, fit.model).solve(fit.model.center) if fit.success else None
+        if found is None or found.spare < max(_FEWEST_SPARE, min(spare / 4, 10)):
+            return False
+        return level >= _CONSISTENT * math.sqrt(found.squares / found.spare)
 
-    ordered = [tried[level] for level in sorted(tried, reverse=True)]
-    usable = list(filter(is_sparse, ordered)) or ordered[:1]
+    levels = sorted(tried, reverse=True)
+    usable = [tried[level] for level in list(filter(is_credible, levels)) or levels[:1]]
     least = min(each.error for each in usable)
     return next(each for each in usable if not each.error > _MARGIN * least)
