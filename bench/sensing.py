@@ -17,14 +17,15 @@ KINDS = [(name, sign) for sign in (False, True) for name in ("gaussian", "dct", 
 
 
 def transitions() -> list[list]:
-    """The 50% point of 1,000 nested trials, over the Gaussian formula's."""
+    """The 50% point of nested trials, over the Gaussian formula's."""
     rows: list[list] = [["Ensemble", "Signs", *(f"h = {h}" for h in SPARSITY)]]
     for ensemble, nonnegative in [*KINDS, ("expander", False)]:
         kind = {"columns": COLUMNS, "ensemble": ensemble, "nonnegative": nonnegative}
         if ensemble == "expander":
             study = jaxdfo.find_threshold(None, SPARSITY, **kind)
         else:
-            study = jaxdfo.sweep(None, None, SPARSITY, 1000, nested=True, **kind)
+            trials = 200 if ensemble == "hadamard" and nonnegative else 1000  # its ties are slow
+            study = jaxdfo.sweep(None, None, SPARSITY, trials, nested=True, **kind)
         theory = jaxdfo.gaussian_transition(COLUMNS, SPARSITY, nonnegative=nonnegative)
         pairs = zip(study.transition().samples, theory, strict=True)
         found = (f"{p:.1f} ({p / expected - 1:+.1%})" for p, expected in pairs)
