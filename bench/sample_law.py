@@ -17,7 +17,8 @@ import jaxdfo
 from bench.common import markdown_table
 from jaxdfo.recovery.sample_law import Law, gaussian_moments
 from jaxdfo.studies.design.experiment import Cell, Experiment, Tally
-from jaxdfo.studies.execution.runners import Execution, run_trials
+from jaxdfo.studies.execution.runners import Execution
+from jaxdfo.studies.execution.running import run_trials
 from jaxdfo.studies.store.ledger import open_ledger
 
 COUNTS = Path(__file__).with_suffix(".csv")

@@ -8,7 +8,8 @@ from jaxdfo.runtime import checks
 from jaxdfo.studies.design import own
 from jaxdfo.studies.design.experiment import LARGEST_COUNT, Cell, Experiment, Grid
 from jaxdfo.studies.execution import identity, planning
-from jaxdfo.studies.execution.runners import Execution, open_study, run_nested, run_trials
+from jaxdfo.studies.execution.runners import Execution
+from jaxdfo.studies.execution.running import open_study, run_nested, run_trials
 from jaxdfo.studies.grids import cells_at_ratios, choose_grid
 from jaxdfo.studies.study import Study
 

@@ -12,7 +12,8 @@ from jaxdfo.runtime import checks
 from jaxdfo.studies import grids, statistics
 from jaxdfo.studies.design.experiment import LARGEST_COUNT, Cell, Experiment, Grid, Tally
 from jaxdfo.studies.execution import identity, planning
-from jaxdfo.studies.execution.runners import Execution, open_study, run_nested, run_trials
+from jaxdfo.studies.execution.runners import Execution
+from jaxdfo.studies.execution.running import open_study, run_nested, run_trials
 from jaxdfo.studies.study import Study
 
 # Trials in each cell while the transition is still being looked for.

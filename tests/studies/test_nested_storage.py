@@ -10,7 +10,7 @@ import pytest
 
 from jaxdfo import Study, sweep
 from jaxdfo.studies.design.experiment import Stairs
-from jaxdfo.studies.execution import runners
+from jaxdfo.studies.execution import running
 from jaxdfo.studies.store import ledger, thresholds
 
 STORED = Path(__file__).parent / "stored" / "format-2"
@@ -31,13 +31,13 @@ def folder(tmp_path):
 @pytest.fixture
 def walked(monkeypatch):
     """For each trial that is run, its number and how many sample counts it is run on."""
-    seen, walk = [], runners.walk
+    seen, walk = [], running.walk
 
     def watched(block):
         seen.extend((trial, len(block.grid.samples)) for trial in block.trials)
         return walk(block)
 
-    monkeypatch.setattr(runners, "walk", watched)
+    monkeypatch.setattr(running, "walk", watched)
     return seen
 
 
@@ -155,7 +155,7 @@ def test_memory_does_not_grow_with_the_trials(stored, tmp_path, monkeypatch):
         study = nested(COARSE, trials, tmp_path / str(trials) if stored else None)
         return study, tracemalloc.get_traced_memory()[1], tracemalloc.stop()
 
-    monkeypatch.setattr(runners, "walk", walk)
+    monkeypatch.setattr(running, "walk", walk)
     monkeypatch.setattr(thresholds, "_PIECE", 2**12)
     monkeypatch.setattr(ledger, "save_plot", lambda *_: None)
     (_, few, _), (study, many, _) = peak(20_000), peak(100_000)

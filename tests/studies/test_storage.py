@@ -8,7 +8,7 @@ import pytest
 
 from jaxdfo import Study, sweep
 from jaxdfo.studies.design.experiment import Experiment
-from jaxdfo.studies.execution import runners
+from jaxdfo.studies.execution import running
 from jaxdfo.studies.store import ledger
 
 STORED = Path(__file__).parent / "stored"
@@ -23,13 +23,13 @@ def folder(tmp_path):
 @pytest.fixture
 def judged(monkeypatch):
     """Every (cell, trial) that is run."""
-    seen, judge = [], runners.judge
+    seen, judge = [], running.judge
 
     def watched(block):
         seen.extend((tuple(cell), trial) for cell, run in block.segments for trial in run)
         return judge(block)
 
-    monkeypatch.setattr(runners, "judge", watched)
+    monkeypatch.setattr(running, "judge", watched)
     return seen
 
 
