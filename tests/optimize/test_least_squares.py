@@ -10,7 +10,9 @@ import scipy.optimize
 import scipy.sparse
 
 from jaxdfo import Optimizer, least_squares, minimize
+from jaxdfo.kernels.optimizer.many.kernel import Patch
 from jaxdfo.kernels.optimizer.method import RunStatus
+from jaxdfo.runtime.precision import float64
 from tests.optimize.functions import Recorded
 
 T = np.linspace(0, 3, 12)
@@ -160,3 +162,17 @@ def test_the_sparse_start_runs_asynchronously():
     with ThreadPoolExecutor(3) as executor:
         result = least_squares(chain, -np.ones(N), executor=executor, asynchronous=True)
     assert result.success and result.cost < 1e-20
+
+
+def test_the_derivatives_of_a_patch_are_those_of_its_values():
+    draw = np.random.default_rng(0).normal
+    with float64():
+        sizes = (7, 3), (7, 3), (), (3, 4), (4, 2), (7, 2)
+        patch, offset, weights = (
+            Patch(*(draw(size=s) + 2 for s in sizes)),
+            draw(size=3),
+            draw(size=2),
+        )
+        jacobian, hessian = jax.jit(jax.jacfwd(patch.change)), jax.jit(jax.hessian(patch.change))
+        np.testing.assert_allclose(patch.jacobian(offset), jacobian(offset))
+        np.testing.assert_allclose(patch.hessian(offset, weights), hessian(offset).T @ weights)

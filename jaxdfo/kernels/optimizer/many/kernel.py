@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdfo.kernels.linalg import or_one
+from jaxdfo.kernels.linalg import add_diagonal, or_one
 from jaxdfo.kernels.optimizer.auto.model import Samples, regression
 from jaxdfo.kernels.optimizer.auto.prior import Evidence, variance_change
 from jaxdfo.kernels.optimizer.auto.tuning import Tuning
@@ -31,19 +31,32 @@ class Patch(NamedTuple):
     affine: Array  # (n + 1, m)
     multipliers: Array  # (samples, m)
 
-    def kernel(self, offset: Array) -> Array:
-        """(samples,): the covariance of each sample with the point at this offset."""
-        s, powers = offset / self.length, list(enumerate(_POWERS))
-        parts = self.mapped @ s, self.points @ s, self.points * s
-        bent, round_, separate = (
-            sum(row[k] * part**power for k, power in powers)
-            for row, part in zip(self.weights, parts, strict=True)
-        )
-        return bent + round_ + jnp.sum(separate, axis=1)
-
     def change(self, offset: Array) -> Array:
         """(m,), from the centre."""
-        return offset / self.length @ self.affine[1:] + self.kernel(offset) @ self.multipliers
+        bent, round_, separate = self._families(offset, 0)
+        kernel = bent + round_ + jnp.sum(separate, axis=1)
+        return offset / self.length @ self.affine[1:] + kernel @ self.multipliers
+
+    def jacobian(self, offset: Array) -> Array:
+        bent, round_, separate = self._families(offset, 1)
+        slopes = bent[:, None] * self.mapped + (round_[:, None] + separate) * self.points
+        return (self.affine[1:] + slopes.T @ self.multipliers).T / self.length
+
+    def hessian(self, offset: Array, weights: Array) -> Array:
+        """Of the sum of the outputs, with these weights."""
+        (bent, round_, separate), mixed = self._families(offset, 2), self.multipliers @ weights
+        full = (self.mapped.T * (mixed * bent)) @ self.mapped
+        full += (self.points.T * (mixed * round_)) @ self.points
+        return add_diagonal(full, mixed @ (separate * self.points**2)) / self.length**2
+
+    def _families(self, offset: Array, order: int) -> list[Any]:
+        """Each one's sum of powers, or a derivative of that, at every sample."""
+        s = offset / self.length
+        parts = self.mapped @ s, self.points @ s, self.points * s
+        return [
+            sum(row[k] * math.perm(p, order) * part ** (p - order) for k, p in enumerate(_POWERS))
+            for row, part in zip(self.weights, parts, strict=True)
+        ]
 
 
 def first_levels(dtype: jnp.dtype, tuning: Tuning) -> Array:

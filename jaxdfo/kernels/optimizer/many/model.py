@@ -3,6 +3,8 @@
 An output of a few variables needs only a few points, so its own patch follows it much sooner.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -36,37 +38,31 @@ class OutputModel(NamedTuple):
     def outputs(self, offset: Array) -> Array:
         change = zeros_unless(self.shares, lambda: self.shared.change(offset))
         if self.own:
-            change += jax.vmap(Patch.change)(self.own.patches, self._gathered(offset))[:, 0]
+            change += self._of_own(Patch.change, offset)[:, 0]
         return self.center + self.slopes @ offset + change
 
     def jacobian(self, offset: Array) -> Array:
-        jacobian = zeros_unless(self.shares, lambda: jax.jacfwd(self.shared.change)(offset))
+        jacobian = zeros_unless(self.shares, lambda: self.shared.jacobian(offset))
         if self.own:
-            rows = jax.vmap(jax.jacrev(Patch.change, 1))(self.own.patches, self._gathered(offset))
-            places = jnp.arange(len(rows))[:, None], self.own.variables
-            jacobian = jacobian.at[places].add(rows[:, 0] * self.own.used)
+            rows = self._of_own(Patch.jacobian, offset)[:, 0] * self.own.used
+            jacobian = jacobian.at[jnp.arange(len(rows))[:, None], self.own.variables].add(rows)
         return self.slopes + jacobian
 
     def hessian(self, offset: Array, weights: Array) -> Array:
         """Of the sum of the outputs, with these weights."""
-
-        def of_shared() -> Array:
-            mixed = self.shared.multipliers @ weights
-            return jax.hessian(lambda s: self.shared.kernel(s) @ mixed)(offset)
-
-        hessian = zeros_unless(self.shares, of_shared)
+        hessian = zeros_unless(self.shares, lambda: self.shared.hessian(offset, weights))
         if self.own:
             _, variables, used = self.own
-            blocks = jax.vmap(jax.hessian(Patch.change, 1))(
-                self.own.patches, self._gathered(offset)
-            )
-            blocks = blocks[:, 0] * weights[:, None, None] * (used[:, None] & used[:, :, None])
+            blocks = self._of_own(Patch.hessian, offset, weights[:, None])
+            blocks *= used[:, None] & used[:, :, None]
             hessian = hessian.at[variables[:, None], variables[:, :, None]].add(blocks)
         return (hessian + hessian.T) / 2
 
-    def _gathered(self, offset: Array) -> Array:
+    def _of_own(self, method: Callable, offset: Array, *more: Array) -> Array:
         assert self.own
-        return offset[self.own.variables] * self.own.used
+        patches, variables, used = self.own
+        each = functools.partial(jax.vmap(method), patches, offset[variables] * used, *more)
+        return zeros_unless(used.any(), each)
 
 
 def fit_shared(

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdfo.kernels.l1.admm import douglas_rachford
-from jaxdfo.kernels.linalg import norm, or_one
+from jaxdfo.kernels.linalg import norm, or_one, zeros_unless
 from jaxdfo.kernels.optimizer.auto.tuning import Tuning
 from jaxdfo.kernels.optimizer.method import Settings
 
@@ -23,6 +23,8 @@ _STEP, _ERROR = 1e-6, 1e-5
 _ADMM_STEPS = 100
 # Equations beyond the unknowns of a row, so that a wrong support cannot fit by chance.
 _SPARE = 3
+# Of many rows, about this many are tried first, since one that fails ends the attempt.
+_FIRST_ROWS = 64
 
 
 class SketchStage(enum.IntEnum):
@@ -118,18 +120,19 @@ def recovered(
     rounding = 10 * settings.epsilon * sizes / _STEP * jnp.sqrt(count)
     errors = _ERROR * (norms + jnp.mean(norms) / 10) + rounding
 
-    def by_l1() -> tuple[Array, Array]:
-        penalty = jnp.where(pattern, 0, norms[:, None] / jnp.sqrt(count))
+    def by_l1(some: slice) -> tuple[Array, Array]:
+        known, least = pattern[some], shortest[some]
+        penalty = jnp.where(known, 0, norms[some, None] / jnp.sqrt(count))
 
         def admm(_: Array, z: Array) -> Array:
             return douglas_rachford(
-                lambda z: (z - (z @ A.T) @ A + shortest, None),
+                lambda z: (z - (z @ A.T) @ A + least, None),
                 lambda v: v - jnp.clip(v, -penalty, penalty),
                 z,
             )[0]
 
-        z = lax.fori_loop(0, _ADMM_STEPS, admm, shortest)
-        ranks = jnp.where(pattern, jnp.inf, jnp.abs(z - (z @ A.T) @ A + shortest))
+        z = lax.fori_loop(0, _ADMM_STEPS, admm, least)
+        ranks = jnp.where(known, jnp.inf, jnp.abs(z - (z @ A.T) @ A + least))
         fitted = back & (jnp.cumsum(back) < count)
         columns = jnp.arange(size) < count - _SPARE
 
@@ -143,9 +146,15 @@ def recovered(
                 .set(jax.scipy.linalg.solve(gram, b @ block, assume_a="pos"))
             )
 
-        rows = lax.map(on_support, (lax.top_k(ranks, size)[1], B))
-        return rows, (jnp.linalg.norm(rows @ A.T - B, axis=1) <= errors).all()
+        rows = lax.map(on_support, (lax.top_k(ranks, size)[1], B[some]))
+        return rows, (jnp.linalg.norm(rows @ A.T - B[some], axis=1) <= errors[some]).all()
 
-    rows, passed = lax.cond(count == n, lambda: (shortest, jnp.bool_(True)), by_l1)
+    def attempt() -> tuple[Array, Array]:
+        if len(B) < 4 * _FIRST_ROWS:
+            return by_l1(slice(None))
+        hopeful = by_l1(slice(None, None, len(B) // _FIRST_ROWS))[1]
+        return zeros_unless(hopeful, lambda: by_l1(slice(None)))
+
+    rows, passed = lax.cond(count == n, lambda: (shortest, jnp.bool_(True)), attempt)
     visible = jnp.abs(rows) > errors[:, None] * jnp.sqrt(n / or_one(count))
     return jnp.where(visible | pattern | (visible.sum(axis=1) > size)[:, None], rows, 0), passed
