@@ -176,3 +176,14 @@ def test_the_derivatives_of_a_patch_are_those_of_its_values():
         jacobian, hessian = jax.jit(jax.jacfwd(patch.change)), jax.jit(jax.hessian(patch.change))
         np.testing.assert_allclose(patch.jacobian(offset), jacobian(offset))
         np.testing.assert_allclose(patch.hessian(offset, weights), hessian(offset).T @ weights)
+
+
+def test_parameters_that_run_away_together_are_no_success():
+    """x₀·x₁ stays put while x₁ grows, and the cost falls for ever. It has no minimum that way."""
+    result = least_squares(lambda x: x[0] * (x[1] + T) - (2 + 0 * T + 0.1 * (T - 1.5) ** 2), [1, 1])
+    assert result.x[1] > 100 and not result.success
+
+
+def test_a_far_fit_with_a_needless_parameter_is_a_success():
+    data = 3e4 * np.exp(-T) + 50 * np.cos(7 * T)
+    assert least_squares(lambda x: (x[0] + x[1]) * np.exp(-T) - data, [1.0, 2.0]).success

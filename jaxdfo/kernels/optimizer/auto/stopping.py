@@ -130,7 +130,8 @@ def judge(memory: AutoMemory, settings: Settings) -> Assessment:
     limited = noise >= slack.allowed / 10
     # If the model had the axes very wrong, or its promises still fail, they may miss a valley.
     believed = (arrived | limited | (check.rounds == 1)) & (check.lengths >= check.shortest).all()
-    confirmed = success & attained & believed
+    adrift = surrogate.is_adrift(memory.weights, seen, settings, slack.allowed, tuning)
+    confirmed = success & attained & believed & jnp.logical_not(adrift)
     again = ((~confirmed | outgrown) & progressed) | (rough & (measured > 3 * memory.roughness))
     coarse = (settings.epsilon > 1e-10) | (jnp.maximum(memory.roughness, memory.quantum) > 0)
     reasons = {

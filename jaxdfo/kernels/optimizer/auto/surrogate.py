@@ -65,6 +65,12 @@ class Surrogate:
         """Whether some point is as good as the least merit says, and whether none ever will be."""
         return True, False
 
+    def is_adrift(
+        self, known: Any, seen: Archive, settings: Settings, slack: Array, tuning: Tuning
+    ) -> Any:
+        """Whether the model shows a gain along a valley too narrow and curved for the probes."""
+        return False
+
     def report(self, known: Any, report: Report, seen: Archive) -> Report:
         """From that of the merit."""
         return report

@@ -48,6 +48,9 @@ class Tuning:
     few_variables: int = 8  # of an output with its own model; more needs more points for each
     own_points: int = 32  # for such a model; more follow higher degrees, and cost time
     misses: int = 6  # poor steps in a row, to measure the Jacobian again; fewer is costly
+    adrift: float = 100.0  # times its start, a parameter has run away; less doubts more fits
+    weak_slopes: tuple[float, float] = (1e-10, 1e-3)  # singular values above error, yet near zero
+    unexplained: float = 0.05  # of the cost, that those promise in vain; less doubts more fits
     stiffness: float = 100.0  # of the penalty; more keeps nearer the constraints, in shorter steps
     sternest: float = 1e8  # times that, before they are given up; more tries longer
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdfo.kernels.linalg import norm, or_one, select
+from jaxdfo.kernels.linalg import norm, or_one, select, zeros_unless
 from jaxdfo.kernels.optimizer.auto.archive import Archive, axis_slopes
 from jaxdfo.kernels.optimizer.auto.model import Outlook, Request, Samples, nearest_first
 from jaxdfo.kernels.optimizer.auto.prior import hessian_metric
@@ -169,6 +169,30 @@ class Residuals(Surrogate):
         center = jnp.where(noise > 0, center, outputs[0])
         model = OutputModel(center, facts.slopes * scales, shared, wanted.any(), own)
         return model, levels, doubt, jnp.where(used[1], norm(offsets[1]), jnp.inf)
+
+    def is_adrift(
+        self, known: Knowledge, archive: Archive, settings: Settings, slack: Array, tuning: Tuning
+    ) -> Any:
+        """Parameters have run away together, and the residuals still lie along their valley.
+
+        The second alone also holds at a minimum where the Jacobian is singular.
+        """
+        if self.constrained:
+            return False
+        x, residuals = archive.best[0], archive.outputs[jnp.argmin(archive.values)]
+        jacobian = known.jacobian * ((settings.lower < x) & (x < settings.upper))
+        lengths, start = jnp.linalg.norm(jacobian, axis=0), jnp.abs(settings.x0)
+        grown = jnp.abs(x) > tuning.adrift * jnp.maximum(start, settings.radius)
+        shrunk = jnp.abs(x) < start / tuning.adrift**3
+        away = jnp.any((grown | shrunk) & (jnp.abs(x) * lengths > norm(residuals) / 10))
+
+        def promise() -> Array:
+            left, sizes, _ = jnp.linalg.svd(jacobian / or_one(lengths), full_matrices=False)
+            weak = (sizes > tuning.weak_slopes[0]) & (sizes < tuning.weak_slopes[1])
+            return jnp.sum((residuals @ left * weak) ** 2) / 2
+
+        gain = zeros_unless(away, promise)
+        return gain > jnp.maximum(tuning.unexplained * archive.best[1], slack)
 
     def report(self, known: Knowledge, report: Report, archive: Archive) -> Report:
         return report._replace(jacobian=known.jacobian)
