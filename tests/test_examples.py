@@ -14,6 +14,8 @@ ROOT = Path(__file__).parent.parent
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 SHOWN = re.compile(r"^print\(.*\)  # (.*)$")
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+# beam.py needs an input file, and tests/cli/test_programs.py minimises it.
+SCRIPTS = sorted(set(ROOT.glob("examples/*.py")) - {ROOT / "examples/beam.py"})
 
 
 @pytest.mark.parametrize(
@@ -41,13 +43,10 @@ def test_a_wrong_output_on_a_page_is_noticed(capsys):
         run_page("```python\nprint(2 < 1)  # True\n```", capsys)
 
 
-@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda p: p.name)
+@pytest.mark.parametrize("script", SCRIPTS, ids=lambda p: p.name)
 def test_an_example_runs_and_reports(script, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    inputs = {"beam.py": ["beam.in"]}.get(script.name, [])
-    for name in inputs:
-        Path(name).write_text(re.sub(r"\{\{\w+\}\}", "0.01", script.with_name(name).read_text()))
-    monkeypatch.setattr("sys.argv", [script.name, *inputs])
+    monkeypatch.setattr("sys.argv", [script.name])
     runpy.run_path(str(script), run_name="__main__")
     assert capsys.readouterr().out.strip()
 

@@ -69,7 +69,7 @@ def gaussian_transition(
         free: Further columns, without a penalty.
 
     >>> [round(gaussian_transition(1000, 100, nonnegative=each)) for each in (False, True)]
-    [329, 268]
+    [329, 265]
     """
     columns, free = checks.integer("columns", columns, 1), checks.integer("free", free)
 

@@ -97,7 +97,7 @@ def test_calls_under_way_are_recorded_before_an_error_is_raised():
         return x[0]
 
     with ThreadPoolExecutor(2) as pool, pytest.raises(OSError, match="no licence"):
-        gate(fun, executor=pool).stream(POINTS[:2], recorded.__setitem__)
+        gate(fun, executor=pool).stream(enumerate(POINTS[:2]), recorded.__setitem__)
     assert {index: found.outputs.item() for index, found in recorded.items()} == {1: 2.0}
 
 

@@ -10,7 +10,7 @@ import pytest
 from jaxdfo.kernels.optimizer.auto import archive, prior
 from jaxdfo.kernels.optimizer.auto.method import Auto
 from jaxdfo.kernels.optimizer.auto.tuning import Tuning
-from jaxdfo.kernels.optimizer.method import Pending, Settings
+from jaxdfo.kernels.optimizer.method import OutputFacts, Pending, Settings
 from jaxdfo.runtime.precision import float64
 
 RANDOM = np.random.default_rng(0)
@@ -43,11 +43,9 @@ def test_the_quadratic_parts_are_the_hessians_at_the_origin():
         coefficients = jnp.cos(jnp.arange(len(chosen.kinds), dtype=float))
 
         def model(point):
-            kernels = jnp.stack(prior.dense_kernels(metric, jnp.vstack([points, point])))[
-                :, -1, :-1
-            ]
-            sparse = coefficients @ prior.monomials(chosen, forms @ point)
-            return sparse + weights @ kernels @ multipliers
+            kernels = jnp.stack(prior.dense_kernels(metric, jnp.vstack([points, point])))
+            sparse = coefficients @ prior.monomials(chosen, forms @ point[:, None])[:, 0]
+            return sparse + weights @ kernels[:, -1, :-1] @ multipliers
 
         ours = prior.quadratic_part(chosen, coefficients, 4)
         ours += prior.dense_hessian(weights, metric, points, multipliers)
@@ -57,18 +55,19 @@ def test_the_quadratic_parts_are_the_hessians_at_the_origin():
 
 
 def test_a_full_archive_drops_its_furthest_point_and_ignores_failures():
-    kept, insert = archive.empty_archive(jnp.zeros(1), 3), jax.jit(archive.insert)
+    kept, insert = archive.empty_archive(jnp.zeros(1), 3, 1), jax.jit(archive.insert)
     for x, value in [(0.0, 0.0), (9.0, 1.0), (1.0, 5.0), (2.0, np.inf), (3.0, 7.0)]:
-        kept = insert(kept, np.array([x]), value, np.ones(1), 0.0, Tuning())
+        kept = insert(kept, np.array([x]), value, np.array([value]), np.ones(1), 0.0, Tuning())
     assert sorted(kept.points[:, 0].tolist()) == [0, 1, 3]
-    assert sorted(kept.values.tolist()) == [0, 5, 7]
+    assert sorted(kept.values.tolist()) == sorted(kept.outputs[:, 0].tolist()) == [0, 5, 7]
 
 
 def test_no_array_of_a_step_with_100_variables_takes_100_megabytes():
     n, method = 100, Auto()
     vector, number = np.ones(n), np.float64(1)
     flags = np.zeros(n, bool), np.ones((n, n), bool), np.False_
-    settings = Settings(*[vector] * 4, *[number] * 5, *flags)
+    value = OutputFacts(*[np.ones(1)] * 3, np.zeros(1, bool), vector[None], flags[1][:1])
+    settings = Settings(*[vector] * 4, *[number] * 6, *flags, value)
     memory = jax.eval_shape(lambda s: method.with_room(method.start(s), 10**6), settings)
     pending = Pending(np.zeros((16, n)), np.zeros(16, bool))
 
