@@ -246,6 +246,8 @@ def _changed_since_0_1(state: dict[str, np.ndarray], outputs: np.ndarray) -> dic
             "memory.probes.slack": np.full(n, rises[np.isfinite(rises)].max(initial=0) / 40),
             "memory.probes.shortest": np.zeros(n),
             "memory.probes.strides": np.full(n, 10.0),
+            "memory.probes.flat": np.zeros(n, bool),
+            "memory.probes.edge": np.zeros(2),
         }
     return {f"{_STATE}.{name}": np.asarray(value) for name, value in changed.items()}
 

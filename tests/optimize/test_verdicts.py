@@ -2,10 +2,11 @@
 
 import numpy as np
 import pytest
+import scipy.optimize
 from scipy.optimize import rosen
 
 from bench import verdicts
-from jaxdfo import minimize
+from jaxdfo import least_squares, minimize
 from jaxdfo.kernels.optimizer.method import RunStatus
 
 
@@ -89,3 +90,28 @@ def test_a_start_that_merely_avoids_zero_is_not_taken_for_a_size(x0):
     result = minimize(lambda x: 3 + np.sum((x - 2) ** 2), x0)
     assert result.success
     np.testing.assert_allclose(result.x, 2, atol=1e-5)
+
+
+@pytest.mark.parametrize("seed", [39, 70, 73, 87, 98, 108])
+@pytest.mark.parametrize("squares", [False, True])
+def test_a_rate_that_overshoots_into_saturation_is_brought_back(seed, squares):
+    """From a small amplitude, a huge rate gains most, and beyond 20 it has no effect at all."""
+    random, t = np.random.default_rng(seed), np.array([1, 2, 3, 5, 7, 10])
+    truth = 10 ** np.array([random.uniform(1, 3), random.uniform(-0.7, -0.1)])
+    y = truth[0] * (np.tanh(truth[1] * t) + 0.02 * random.normal(size=6))
+    x0 = [1, 10 ** random.uniform(-1.5, 0.3)]
+
+    def residuals(b):
+        return b[0] * np.tanh(b[1] * t) - y
+
+    if squares:
+        result = least_squares(residuals, x0)
+    else:
+        result = minimize(lambda b: np.sum(residuals(b) ** 2), x0)
+    assert result.success
+    np.testing.assert_allclose(result.x, scipy.optimize.leastsq(residuals, truth)[0], rtol=1e-4)
+
+
+def test_a_flat_minimum_far_from_the_start_is_a_success():
+    result = minimize(lambda x: max(30 - x[0], 0) ** 4 + np.cosh(x[1] - 1), [0, 0])
+    assert result.success and result.fun < 1 + 1e-9

@@ -175,7 +175,11 @@ def first_scales(variation: Array, x0: Array, radius: Array, tuning: Tuning) -> 
     return jnp.maximum(rescaled(radius, radius, correction(variation, tuning)), floor)
 
 
-def drift(curvatures: Array, tuning: Tuning) -> Array:
-    """The change of scales that one model asks for: small, unless they are wildly wrong."""
-    wanted = correction(curvatures, tuning)
+def drift(curvatures: Array, rounding: Array, tuning: Tuning) -> Array:
+    """The change of scales that one model asks for: small, unless they are wildly wrong.
+
+    Beside a variable that has lost its effect, the others would shrink until they had none either.
+    """
+    room = jnp.log(jnp.fmin(tuning.faintest * rounding / curvatures, 1)) / 2
+    wanted = jnp.maximum(correction(curvatures, tuning), room)
     return tuning.rescaling * (jnp.clip(wanted, -2, 2) + 2 * (wanted - jnp.clip(wanted, -5, 5)))

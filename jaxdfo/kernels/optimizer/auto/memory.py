@@ -224,9 +224,9 @@ def refitted(memory: AutoMemory, settings: Settings, wanted: Array, stepped: Arr
         # The first fit finds the multipliers, and a second starts from the best point under them.
         memory, rounds = _ranked(memory._replace(weights=known)), rounds + stepped
     else:
-        change = archive.drift(surrogate.curvatures(known, memory.outlook) * sensitive, tuning) * (
-            wanted & ~first
-        )
+        curvatures = surrogate.curvatures(known, memory.outlook) * sensitive
+        rounding = settings.epsilon * jnp.abs(memory.archive.best[1])
+        change = archive.drift(curvatures, rounding, tuning) * (wanted & ~first)
         scales = archive.rescaled(frame.scales, settings.radius, change)
         widest = surrogate.widest(memory.outlook.center, frame.scales)
         frame = frame._replace(scales=jnp.minimum(scales, widest))

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdfo.kernels.linalg import select
-from jaxdfo.kernels.optimizer.auto import archive, probes
+from jaxdfo.kernels.optimizer.auto import archive, plateau, probes
 from jaxdfo.kernels.optimizer.auto.memory import (
     AutoMemory,
     TrialStep,
@@ -132,6 +132,7 @@ def _with_more_probes(memory: AutoMemory, settings: Settings, assessment: Assess
     both_ways = assessment.unfinished | is_noisy(memory, settings)
     radius = jnp.maximum(memory.region.radius, 3 * archive.typical(check.lengths))
     check = probes.placed(check, settings, both_ways)
+    check = select(assessment.strayed, plateau.next_round(memory.probes, settings, tuning), check)
     return memory._replace(probes=check, region=first_region(settings.x0, radius))
 
 

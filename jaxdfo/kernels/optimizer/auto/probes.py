@@ -42,8 +42,10 @@ class Probes(NamedTuple):
     waiting: Array  # (2n,): yet to be handed out
     rises: Array  # (2n,): NaN while unknown, and infinite where the function failed
     passed: Array  # (n,), in an earlier round
+    flat: Array  # (n,): and had no rise then
     earlier: Array  # (n,): the largest rise in the round before
     kinks: Array  # (n,): the rounds in a row in which it grew as at a kink
+    edge: Array  # (2,): the bracket of the search in plateau.py
     rounds: Array
     visits: Array  # earlier checks that passed here
 
@@ -66,8 +68,10 @@ def no_probes(x0: Array) -> Probes:
         waiting=jnp.zeros(2 * n, bool),
         rises=jnp.full(2 * n, jnp.nan, x0.dtype),
         passed=jnp.zeros(n, bool),
+        flat=jnp.zeros(n, bool),
         earlier=zeros + jnp.nan,
         kinks=jnp.zeros(n, jnp.int32),
+        edge=jnp.array([-1, 1], x0.dtype),
         rounds=jnp.int32(0),
         visits=jnp.int32(0),
     )
@@ -127,6 +131,7 @@ def next_round(probes: Probes, slack: Slack, tuning: Tuning) -> Probes:
         lengths=probes.lengths * strides,
         strides=strides,
         expected=jnp.full_like(probes.expected, jnp.nan),
+        flat=flat_axes(probes, tuning),
         passed=done,
         earlier=high,
         kinks=_kinks(probes, slack, tuning),
@@ -144,6 +149,13 @@ def placed(probes: Probes, settings: Settings, both_ways: Array) -> Probes:
         rises=jnp.where(moved, jnp.nan, jnp.zeros_like(probes.rises)),
         rounds=probes.rounds + 1,
     )
+
+
+def flat_axes(probes: Probes, tuning: Tuning) -> Array:
+    """Of the axes that have passed, those with no rise to speak of."""
+    slight = tuning.share_of_value * jnp.abs(probes.value) * (probes.lengths / probes.longest) ** 2
+    flat = _extremes(probes)[0] <= jnp.maximum(probes.slack, slight)
+    return jnp.where(probes.passed, probes.flat, flat)
 
 
 def _foreseen(rises: Array, expected: Array) -> Array:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdfo.kernels.linalg import norm
-from jaxdfo.kernels.optimizer.auto import archive, probes
+from jaxdfo.kernels.optimizer.auto import archive, plateau, probes
 from jaxdfo.kernels.optimizer.auto.memory import AutoMemory, noise_level, stated_noise, travelled
 from jaxdfo.kernels.optimizer.auto.model import room
 from jaxdfo.kernels.optimizer.auto.probes import Slack
@@ -18,6 +18,7 @@ class Assessment(NamedTuple):
     at_floor: Array  # no merit can be much lower, so no check is needed
     slack: Slack  # for a new check
     unfinished: Array  # the last check needs another round
+    strayed: Array  # it has passed, but on a plateau whose edge is yet to be searched
     visits: Array  # checks that have passed here in a row
     final: Array  # the probes have nothing more to offer either
     status: Array  # if quiet and final: why the run stops, or RUNNING if it should start afresh
@@ -120,6 +121,7 @@ def judge(memory: AutoMemory, settings: Settings) -> Assessment:
     measured = probes.roughness(check, slack, tuning)
     rough = current & (measured > 0) & (measured < jnp.abs(memory.first - lowest) / 100)
     unfinished = current & ~(success | failed | rough)
+    strayed = checked & success & plateau.is_unsearched(check, settings, tuning)
 
     least_radius = jnp.maximum(shortest, current * check.lengths.min() / 10)
     idle = memory.idle > tuning.patience * len(settings.x0) + 50
@@ -147,8 +149,9 @@ def judge(memory: AutoMemory, settings: Settings) -> Assessment:
         at_floor,
         slack,
         unfinished,
+        strayed,
         visits,
-        at_floor | jnp.where(success, checked & ~unsure, current & ~unfinished),
+        at_floor | jnp.where(success, checked & ~unsure & ~strayed, current & ~unfinished),
         jnp.where(again & ~at_floor, jnp.int32(RunStatus.RUNNING), first_status(reasons)),
         jnp.where(rough, measured, jnp.where(outgrown, 0, memory.roughness)),
     )

@@ -57,6 +57,7 @@ class Tuning:
     # The variables' scales.
     imbalance: float = math.log(100)  # of curvatures left alone; less chases changes
     rescaling: float = 0.1  # share of the rest that a model mends; more is jumpy
+    faintest: float = 1e6  # roundings, that a scale's curvature keeps; less lets scales collapse
     cliff: float = 1e8  # a side this much steeper is ignored; lower misreads exponentials
 
     # The steps. A step is poor or good by the share of its promised decrease that came true.
@@ -98,3 +99,5 @@ class Tuning:
     kink_order: Pair = (0.35, 1.2)  # a cusp's is 0.5, a kink's 1, and that of noise 0
     kinked_rounds: int = 2  # to call it a kink; fewer mistakes noise for one
     rounds: int = 10  # in one check; more follow a misjudged scale further
+    strayed: float = 2.0  # along flat axes, to look for a plateau's edge; less costs evaluations
+    edge: float = 0.1  # of its distance from x0, to which that is found; less finds narrower dips

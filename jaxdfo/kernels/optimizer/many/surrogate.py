@@ -107,6 +107,8 @@ class Residuals(Surrogate):
         value = merit.value(model.center)
         decrease = value - merit.value(model.outputs(step))
         sizes = jnp.abs(model.center) + jnp.abs(jacobian) @ jnp.abs(center / scales)
+        # One wild Jacobian must not pass the cost off as rounding, so this may only grow slowly.
+        blur = settings.epsilon * norm(pull * sizes)
         exposure = norm(pull) + settings.noise * (len(pull) / 2) ** 0.5
         outlook = Outlook(
             center,
@@ -121,7 +123,7 @@ class Residuals(Surrogate):
             nearest,
             jnp.bool_(True),
             jnp.ones_like(value) if self.constrained else exposure,
-            settings.epsilon * norm(pull * sizes),
+            jnp.where(previous.blur > 0, jnp.minimum(blur, 10 * previous.blur), blur),
         )
         first = model.hessian(zero, merit.linear) if self.constrained else known.hessian
         learned = known._replace(
