@@ -36,6 +36,10 @@ MESSAGES: dict[int, str] = {
     RunStatus.INFEASIBLE: "No point was found that meets the constraints, and x violates them "
     "least. Check that they can all hold, or start from another x0.",
 }
+_LEVEL = (
+    " But every value was the same: check that the function uses x, and that it has not "
+    "underflowed or saturated at x0."
+)
 # The Jacobian is known to about this, so a smaller share of it may as well be zero.
 _SINGULAR = 1e-7
 
@@ -68,7 +72,13 @@ class _Reporting:
 
     @property
     def message(self: Any) -> str:
-        return describe(self.status, MESSAGES)
+        return describe(self.status, MESSAGES) + _LEVEL * self._saw_one_value()
+
+    def _saw_one_value(self: Any) -> bool:
+        if self.history is None or is_traced(self) or np.ndim(self.status) or not self.success:
+            return False
+        seen = [np.asarray(part)[: int(self.nfev)] for part in self.history[1:]]
+        return len(seen[0]) > 1 and all(np.all(part == part[0]) for part in seen)
 
     def plot(
         self: Any, ax: Any = None, *, minimum: float | None = None, label: str | None = None

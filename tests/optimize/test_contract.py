@@ -32,6 +32,7 @@ def test_with_nothing_to_gain_it_returns_x0_promptly(method, fun):
     assert result.success
     assert result.x.tolist() == [1, -2]
     assert result.nfev <= 30
+    assert ("every value was the same" in result.message) == (fun is not bowl)
 
 
 def test_a_linear_function_ends_exactly_on_the_opposite_vertex(method):
