@@ -1,6 +1,7 @@
 """`jax.jit` for our kernels: quick to compile, kept between processes, and bounded in memory."""
 
 import contextlib
+import copyreg
 import functools
 import gc
 import hashlib
@@ -112,6 +113,7 @@ def _load_or_compile(bound: Any, data: tuple, key: tuple) -> Callable:
         program = _lowered(bound, data).compile(options)
     if storable and store.folder():
         with contextlib.suppress(Exception):  # not every back end can serialise
+            _pickle_layout_by_name()
             store.write(name, pickle.dumps(serialize_executable.serialize(program)))
     return program
 
@@ -154,6 +156,15 @@ def _builder(device: Any) -> tuple:
 def _load_lapack() -> None:
     """JAX finds LAPACK when it lowers a call of it. A loaded program would crash without."""
     jax.jit(jax.lax.linalg.cholesky).lower(np.ones((1, 1), np.float32))
+
+
+@functools.cache
+def _pickle_layout_by_name() -> None:
+    """JAX 0.12 knows its default layout by identity, yet pickles a copy. The results of a loaded
+    program would then differ in type from all other arrays, and `lax.cond` would refuse them."""
+    layout = getattr(jax.typeof(np.float32(0)), "layout", None)
+    if repr(layout) == "AutoLayout":
+        copyreg.pickle(type(layout), repr)
 
 
 @functools.cache

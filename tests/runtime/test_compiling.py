@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 
 import jaxdfo
+from jaxdfo.recovery import bases
 from jaxdfo.runtime import compiling, machine, store
 from jaxdfo.runtime.precision import float64
 
@@ -63,6 +64,16 @@ def test_a_program_that_jax_has_cached_too_is_stored_whole(folder, tmp_path):
     cache["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
     outputs = [start(**cache, JAXDFO_CACHE=c).communicate()[0] for c in ("off", folder, folder)]
     assert outputs == ["-1.0 True\n", "-1.0 True\n", "-1.0 False\n"]
+
+
+def test_a_loaded_program_returns_the_types_of_a_compiled_one(folder, compilations):
+    with float64():
+        fresh = bases._matrix("canonical", np.ones((1, 2)), 1.0)
+        compiling._held.clear()
+        compilations.clear()
+        loaded = bases._matrix("canonical", np.ones((1, 2)), 1.0)
+    assert not compilations
+    assert jax.typeof(loaded) == jax.typeof(fresh)
 
 
 @pytest.mark.parametrize("damage", ["empty", "short", "flipped", "another program", "no program"])
