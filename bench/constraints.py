@@ -26,31 +26,20 @@ from bench.profiles import comparison, draw_thirds
 ACCURACY = 1e-6
 NUMBERS = (
     *(6, 7, 10, 11, 12, 14, 15, 18, 19, 22, 23, 26, 27, 29, 31, 32, 34, 39, 40, 42, 43, 46, 47),
-    *(
-        56,
-        60,
-        63,
-        64,
-        65,
-        66,
-        71,
-        73,
-        77,
-        78,
-        79,
-        80,
-        83,
-        93,
-        100,
-        104,
-        108,
-        111,
-        113,
-        117,
-        118,
-        119,
-    ),
+    *(56, 60, 63, 64, 65, 66, 71, 73, 77, 78, 79, 80, 83, 93, 100, 104, 108, 111, 113, 117),
+    *(118, 119),
 )
+# sif2jax gives an inequality's value without its limits. Most mean c ≥ 0: these are the others.
+_ABOVE, _BELOW = (0, np.inf), (-np.inf, 0)
+_LIMITS: dict[int, list[tuple[float, float]]] = {
+    64: [_BELOW],
+    83: [(0, 92), (0, 20), (0, 5)],
+    93: [_ABOVE, _BELOW],
+    104: [_BELOW] * 4 + [(0, 3.2)],
+    108: [_BELOW] * 9 + [_ABOVE] * 3 + [_BELOW],
+    118: [(0, 13), (0, 14), (0, 13)] * 4 + [_ABOVE] * 5,
+}
+_MINIMA = {34: -np.log(np.log(10))}  # sif2jax leaves out the outer logarithm
 
 
 class Design(NamedTuple):
@@ -58,53 +47,62 @@ class Design(NamedTuple):
     fun: Callable  # the value and the constraints, in one vector
     x0: np.ndarray
     bounds: Any
-    high: np.ndarray  # 0 for an equality, and infinity for c ≥ 0
+    low: np.ndarray
+    high: np.ndarray
+    minimum: float  # as published
 
     @property
     def budget(self) -> int:
         return min(200 * len(self.x0), 1500)
 
+    @property
+    def slack(self) -> float:
+        """The accuracy is relative for a minimum above 1 in size."""
+        return ACCURACY * max(1, abs(self.minimum))
+
     def constraint(self, fun: Callable) -> Any:
-        return scipy.optimize.NonlinearConstraint(lambda x: fun(x)[1:], 0, self.high)
+        return scipy.optimize.NonlinearConstraint(lambda x: fun(x)[1:], self.low, self.high)
+
+    def violations(self, outputs: np.ndarray) -> np.ndarray:
+        return np.abs(outputs[..., 1:] - outputs[..., 1:].clip(self.low, self.high)).max(axis=-1)
 
 
 @functools.cache
-def design(number: int) -> tuple[Design, float]:
-    """With its minimum, by SLSQP on exact gradients."""
+def design(number: int) -> Design:
     jax.config.update("jax_enable_x64", True)
     problem = sif2jax_class("_constrained_minimisation", f"HS{number}")()
 
     def outputs(x: Any) -> Any:
         return ravel_pytree((problem.objective(x, problem.args), problem.constraint(x)))[0]
 
-    equal, above = (len(ravel_pytree(part)[0]) for part in problem.constraint(problem.y0))
+    equal, unequal = (len(ravel_pytree(part)[0]) for part in problem.constraint(problem.y0))
+    low, high = np.array([(0, 0)] * equal + _LIMITS.get(number, [_ABOVE] * unequal), float).T
     sides = np.array(problem.bounds or np.outer([-np.inf, np.inf], np.ones(len(problem.y0))), float)
-    fun, slopes = jax.jit(outputs), jax.jit(jax.jacfwd(outputs))
-    start, high = (
-        np.clip(np.array(problem.y0, float), *sides),
-        np.repeat([0, np.inf], [equal, above]),
-    )
+    fun = jax.jit(outputs)
     posed = Design(
-        f"HS{number}", lambda x: np.array(fun(x)), start, scipy.optimize.Bounds(*sides), high
+        f"HS{number}",
+        lambda x: np.array(fun(x)),
+        np.clip(np.array(problem.y0, float), *sides),
+        scipy.optimize.Bounds(*sides),
+        low,
+        high,
+        float(_MINIMA.get(number, problem.expected_objective_value)),
     )
+    _check_minimum(posed, jax.jit(jax.jacfwd(outputs)))
+    return posed
 
-    def minimum() -> np.ndarray:
-        limits = posed.constraint(posed.fun)
-        limits.jac = lambda x: np.array(slopes(x))[1:]
-        options = {"constraints": limits, "bounds": posed.bounds, "tol": 1e-12, "method": "SLSQP"}
-        with warnings.catch_warnings(action="ignore"):
-            found = scipy.optimize.minimize(
-                lambda x: posed.fun(x)[0], start, jac=lambda x: np.array(slopes(x))[0], **options
-            )
-        return np.array(
-            found.fun if np.all(_violations(posed, posed.fun(found.x)) < 1e-8) else np.inf
+
+def _check_minimum(problem: Design, slopes: Callable) -> None:
+    """SLSQP on exact gradients must end at the published minimum, or this is another problem."""
+    limits = problem.constraint(problem.fun)
+    limits.jac = lambda x: np.array(slopes(x))[1:]
+    options = {"constraints": limits, "bounds": problem.bounds, "tol": 1e-12, "method": "SLSQP"}
+    with warnings.catch_warnings(action="ignore"):
+        found = scipy.optimize.minimize(
+            lambda x: problem.fun(x)[0], problem.x0, jac=lambda x: np.array(slopes(x))[0], **options
         )
-
-    return posed, float(cached(f"minima/HS{number}", minimum))
-
-
-def _violations(problem: Design, outputs: np.ndarray) -> np.ndarray:
-    return np.abs(outputs[..., 1:] - np.clip(outputs[..., 1:], 0, problem.high)).max(axis=-1)
+    if not abs(found.fun - problem.minimum) <= problem.slack:
+        raise RuntimeError(f"{problem.name} ends at {found.fun}, not at {problem.minimum}")
 
 
 def _scipy(method: str, options: dict[str, Any], problem: Design, fun: Callable) -> None:
@@ -144,25 +142,23 @@ def feasible_values(solver: str, problem: Design) -> np.ndarray:
             SOLVERS[solver](problem, recorded)
         points, outputs = np.array(list(map(np.frombuffer, seen))), np.array(list(seen.values()))
         outside = np.abs(points - points.clip(problem.bounds.lb, problem.bounds.ub)).max(axis=1)
-        feasible = np.maximum(_violations(problem, outputs), outside) <= ACCURACY
+        feasible = np.maximum(problem.violations(outputs), outside) <= ACCURACY
         return np.where(feasible, outputs[:, 0], np.inf)
 
     return run() if solver == "jaxdfo" else cached(f"{solver}/{problem.name}", run)
 
 
 def costs(number: int) -> list[float]:
-    """The accuracy is relative for a minimum above 1 in size."""
-    problem, minimum = design(number)
+    problem = design(number)
     runs = [feasible_values(solver, problem) for solver in SOLVERS]
-    minimum = min(values.min() for values in runs) if minimum == np.inf else minimum
-    hits = [np.flatnonzero(values <= minimum + ACCURACY * max(1, abs(minimum))) for values in runs]
+    hits = [np.flatnonzero(values <= problem.minimum + problem.slack) for values in runs]
     return [found[0] + 1 if len(found) else np.inf for found in hits]
 
 
 def main() -> None:
     with worker_pool() as pool:
         spent = dict(zip(SOLVERS, np.array(list(pool.map(costs, NUMBERS))).T, strict=True))
-    problems = [design(number)[0] for number in NUMBERS]
+    problems = [design(number) for number in NUMBERS]
     draw_thirds(spent, [len(p.x0) for p in problems], "constraints-profiles.png")
     print(markdown_table(comparison(spent, [p.budget for p in problems])), end="\n\n")
     lost = zip(problems, spent["jaxdfo"], spent["COBYQA"], strict=True)
