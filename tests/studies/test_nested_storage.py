@@ -10,7 +10,7 @@ import pytest
 
 from jaxdfo import Study, sweep
 from jaxdfo.studies.design.experiment import Stairs
-from jaxdfo.studies.execution import running
+from jaxdfo.studies.execution import runners, running
 from jaxdfo.studies.store import ledger, thresholds
 
 STORED = Path(__file__).parent / "stored" / "format-2"
@@ -156,6 +156,8 @@ def test_memory_does_not_grow_with_the_trials(stored, tmp_path, monkeypatch):
         return study, tracemalloc.get_traced_memory()[1], tracemalloc.stop()
 
     monkeypatch.setattr(running, "walk", walk)
+    # The threads' timing decides how many blocks are held at the peak, so the blocks must be small.
+    monkeypatch.setattr(runners.Runner, "block_seconds", 0.03)
     monkeypatch.setattr(thresholds, "_PIECE", 2**12)
     monkeypatch.setattr(ledger, "save_plot", lambda *_: None)
     (_, few, _), (study, many, _) = peak(20_000), peak(100_000)
