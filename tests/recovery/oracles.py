@@ -37,7 +37,9 @@ def assert_certified(
     x, y = np.asarray(result.x, float), np.asarray(result.dual, float)
     free = x.shape[-1] - weights.shape[-1]
     prices = (penalty or 1) * np.pad(weights, [(0, 0)] * (weights.ndim - 1) + [(0, free)])
-    residual = np.linalg.norm((A @ x[..., None])[..., 0] - b, norm, axis=-1)
+    # x may lie closer to its limit than a product in float64 can tell.
+    fitted = (np.asarray(A, np.longdouble) @ x[..., None])[..., 0]
+    residual = np.linalg.norm(fitted - np.asarray(b), norm, axis=-1).astype(float)
     objective, size = np.sum(prices * abs(x), axis=-1), np.linalg.norm(b, axis=-1)
     terms = (abs(y)[..., None, :] @ abs(A))[..., 0, :]
     slopes, held = (y[..., None, :] @ A)[..., 0, :], (prices > 0) & nonnegative
