@@ -5,7 +5,8 @@ import argparse
 import jax
 
 from jaxdfo.cli import output
-from jaxdfo.runtime import devices, machine, store, workers
+from jaxdfo.runtime import devices, store, workers
+from jaxdfo.runtime.machine import gigabytes, host_memory
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -14,7 +15,7 @@ def run(arguments: argparse.Namespace) -> None:
             "id": device.id,
             "platform": device.platform,
             "kind": device.device_kind,
-            "memory": devices.facts_of(device).memory or machine.host_memory(),
+            "memory": devices.facts_of(device).memory or host_memory(),
         }
         for device in devices.local()
     ]
@@ -23,9 +24,7 @@ def run(arguments: argparse.Namespace) -> None:
         found = {"jax": jax.__version__, "workers": threads, "devices": listed}
         output.print_json(found | {"cache": folder and str(folder)})
         return
-    rows = [
-        [f"{d['platform']}:{d['id']}", d["kind"], machine.gigabytes(d["memory"])] for d in listed
-    ]
+    rows = [[f"{d['platform']}:{d['id']}", d["kind"], gigabytes(d["memory"])] for d in listed]
     output.print_table([["device", "kind", "memory"], *rows], text_columns=2)
     print(f"\nJAX {jax.__version__}. Batches run on {threads} worker{'s' * (threads != 1)}.")
     unused = "not kept: JAXDFO_CACHE is off, or its folder is not writable by you alone"

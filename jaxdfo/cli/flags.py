@@ -1,10 +1,12 @@
 """Every command's flags. It imports nothing slow, so help and mistakes are answered at once."""
 
 import argparse
+import contextlib
 import functools
 import re
 import sys
-from collections.abc import Callable, Sequence
+from argparse import ArgumentTypeError
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -39,6 +41,9 @@ _RANGES: dict[Any, str] = {
 }
 
 
+_JSON = "--json", bool, "print JSON, for programs"
+
+
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = _Parser(prog="jaxdfo", description="Sparse quadratic models from few function values.")
     parser.add_argument("--version", action="version", version=f"jaxdfo {VERSION}")
@@ -60,84 +65,62 @@ def check_ranges(arguments: argparse.Namespace) -> None:
 
 def _sweep(parser: argparse.ArgumentParser) -> None:
     """Measure how many random samples recover a sparse Hessian, over a grid."""
-    _add_size(parser)
-    parser.add_argument(
-        "--samples",
-        type=_whole_numbers,
-        help="sample counts, likewise (default: around the transition; with --nested, all)",
-    )
-    ratios = "as 0.1,0.2 or 0.05:0.95:0.05"
-    parser.add_argument("--delta", type=_ratios, help=f"or samples per column, {ratios}")
-    parser.add_argument("--rho", type=_ratios, help="nonzeros per sample, in place of --sparsity")
-    parser.add_argument("--trials", type=int, default=200, help="trials per cell (default: 200)")
+    add = _add_size(parser)
+    counts = "sample counts, likewise (default: around the transition; with --nested, all)"
+    add("--samples", _whole_numbers, counts)
+    add("--delta", _ratios, "or samples per column, as 0.1,0.2 or 0.05:0.95:0.05")
+    add("--rho", _ratios, "nonzeros per sample, in place of --sparsity")
+    add("--trials", int, "trials per cell", 200)
     _add_options(parser)
 
 
 def _threshold(parser: argparse.ArgumentParser) -> None:
     """Find the samples that reach one success rate, with the trials spent near it."""
-    _add_size(parser)
-    add = parser.add_argument
-    add("--probability", type=float, default=0.5, help="the success rate (default: 0.5)")
-    add("--within", type=float, default=0.5, help="half the interval, in samples (default: 0.5)")
-    add("--max-trials", type=int, default=100_000, help="for each sparsity (default: 100000)")
+    add = _add_size(parser)
+    add("--probability", float, "the success rate", 0.5)
+    add("--within", float, "half the interval, in samples", 0.5)
+    add("--max-trials", int, "for each sparsity", 100_000)
     _add_options(parser)
 
 
 def _plot(parser: argparse.ArgumentParser) -> None:
     """Draw a stored study, or compare several."""
-    holding = "it holds a study, or one for each of several solvers"
-    parser.add_argument("folders", type=Path, nargs="+", metavar="FOLDER", help=holding)
-    parser.add_argument(
-        "--out",
-        type=Path,
-        metavar="FILE",
-        help="a .png, .pdf or .svg file (default: FOLDER/transition.png, or comparison.png)",
-    )
-    parser.add_argument(
-        "--axes",
-        choices=CHOICES["axes"],
-        help="delta-rho draws h/p against p/N (default: those in which the grid was given)",
-    )
-    parser.add_argument(
-        "--label", action="append", default=[], help="a name for each folder, in a comparison"
-    )
+    add = _adder(parser)
+    add("folders FOLDER", Path, "it holds a study, or one for each of several solvers", nargs="+")
+    picture = "a .png, .pdf or .svg file (default: FOLDER/transition.png, or comparison.png)"
+    add("--out FILE", Path, picture)
+    ratios = "delta-rho draws h/p against p/N (default: those in which the grid was given)"
+    add("--axes", str, ratios, choices=CHOICES["axes"])
+    add("--label", str, "a name for each folder, in a comparison", [])
 
 
 def _samples_needed(parser: argparse.ArgumentParser) -> None:
     """Say how many random samples recover a sparse Hessian, without running a study."""
-    add = parser.add_argument
-    add("--n", type=int, required=True, help="the number of variables")
-    add("--sparsity", type=int, required=True, help="nonzeros on or above the Hessian's diagonal")
-    add("--probability", type=float, default=0.95, help="of recovery (default: 0.95)")
-    _add_json(parser)
+    add = _adder(parser)
+    add("--n", int, "the number of variables", required=True)
+    add("--sparsity", int, "nonzeros on or above the Hessian's diagonal", required=True)
+    add("--probability", float, "of recovery", 0.95)
+    add(*_JSON)
 
 
 def _fit(parser: argparse.ArgumentParser) -> None:
     """Fit a sparse quadratic to a table of runs, and show which variables interact."""
-    add = parser.add_argument
-    add("table", type=Path, metavar="TABLE", help="one run per row: CSV, other text, .xlsx or .npy")
-    _add_columns(parser)
-    add("--block", metavar="COLUMN", help="give each of its levels, such as days, its own offset")
-    add(
-        "--noise",
-        type=_noise,
-        help="the standard deviation of one value; 0 interpolates, and auto finds it "
-        "(default: 0 if runs that were left out are predicted exactly, and otherwise auto)",
-    )
-    _add_choice(parser, "model", "the Hessian's norm")
-    _add_choice(parser, "basis", "in which that norm is taken")
-    add("--free-diagonal", action="store_true", help="expect every variable to have curvature")
-    add("--degree", type=int, choices=(1, 2), default=2, help="1 finds a sparse gradient")
-    add(
-        "--threshold",
-        type=float,
-        default=1e-3,
-        help="list and draw only entries above this share of the largest (default: 0.001)",
-    )
-    add("--plot", type=Path, metavar="FILE", help="save the pattern as .png, .pdf or .svg")
-    add("--out", type=Path, metavar="FILE", help="save every nonzero term as CSV")
-    _add_decimal(parser)
-    _add_json(parser)
+    add = _adder(parser)
+    add("table TABLE", Path, "one run per row: CSV, other text, .xlsx or .npy")
+    _add_columns(add)
+    add("--block COLUMN", str, "give each of its levels, such as days, its own offset")
+    noise = "the standard deviation of one value; 0 interpolates, and auto finds it "
+    noise += "(default: 0 if runs that were left out are predicted exactly, and otherwise auto)"
+    add("--noise", _noise, noise)
+    _add_choice(add, "model", "the Hessian's norm")
+    _add_choice(add, "basis", "in which that norm is taken")
+    add("--free-diagonal", bool, "expect every variable to have curvature")
+    add("--degree", int, "1 finds a sparse gradient", 2, choices=(1, 2))
+    add("--threshold", float, "list and draw only entries above this share of the largest", 1e-3)
+    add("--plot FILE", Path, "save the pattern as .png, .pdf or .svg")
+    add("--out FILE", Path, "save every nonzero term as CSV")
+    _add_decimal(add)
+    add(*_JSON)
 
 
 def _sensitivity(parser: argparse.ArgumentParser) -> None:
@@ -146,216 +129,192 @@ def _sensitivity(parser: argparse.ArgumentParser) -> None:
         "jaxdfo sensitivity TABLE [options]\n"
         "       jaxdfo sensitivity --inputs NAME=LOW:HIGH,... [options] -- PROGRAM [ARGS ...]"
     )
-    add = parser.add_argument
-    add(
-        "source",
-        nargs="+",
-        metavar="TABLE",
-        help="as for fit; or after --, a program as for minimize",
-    )
-    add(
-        "--inputs",
-        type=functools.partial(_by_variable, str, ""),
-        metavar="NAME=LOW:HIGH,...",
-        help="each variable's range or distribution, as T=300:400,k=lognormal:0:0.5: uniform, "
+    add = _adder(parser)
+    add("source TABLE", str, "as for fit; or after --, a program as for minimize", nargs="+")
+    inputs = (
+        "each variable's range or distribution, as T=300:400,k=lognormal:0:0.5: uniform, "
         "normal, lognormal, loguniform, triangular, beta, gamma or weibull (default, for a table: "
-        "each column's own)",
+        "each column's own)"
     )
-    add("--seed", type=int, default=0, help="of the points, and of the runs left out (default: 0)")
-    add("--plot", type=Path, metavar="FILE", help="draw the indices, as .png, .pdf or .svg")
-    _add_json(parser)
-    _add_columns(group := parser.add_argument_group("for a table"))
-    group.add_argument("--degree", type=int, help="the highest total degree (default: any)")
-    _add_decimal(group)
-    add = _add_running(parser.add_argument_group("for a program")).add_argument
-    add("--tol", type=float, help="stop when the total indices are known to this (default: 0.01)")
-    add(
-        "--max-evals", type=int, metavar="N", help="the most runs (default: 1000 + 20 per variable)"
-    )
-    add(
-        "--history", type=Path, metavar="FILE", help="add each run to this CSV; resume if it exists"
-    )
+    add("--inputs NAME=LOW:HIGH,...", functools.partial(_by_variable, str, ""), inputs)
+    add("--seed", int, "of the points, and of the runs left out", 0)
+    add("--plot FILE", Path, "draw the indices, as .png, .pdf or .svg")
+    add(*_JSON)
+    _add_columns(add := _adder(parser.add_argument_group("for a table")))
+    add("--degree", int, "the highest total degree (default: any)")
+    _add_decimal(add)
+    _add_running(add := _adder(parser.add_argument_group("for a program")))
+    add("--tol", float, "stop when the total indices are known to this (default: 0.01)")
+    add("--max-evals N", int, "the most runs (default: 1000 + 20 per variable)")
+    add("--history FILE", Path, "add each run to this CSV; resume if it exists")
 
 
 def _recover(parser: argparse.ArgumentParser) -> None:
     """Find the x of least ℓ1 norm with Ax = b, or with Ax near b."""
-    add = parser.add_argument
-    add("matrix", type=Path, metavar="A_FILE", help="CSV, other text, .xlsx, .npy or Matrix Market")
-    add("values", type=Path, metavar="B_FILE", help="a vector, or one problem in each column")
-    add("--sheet", action="append", default=[], help="one for all workbooks, or one for each")
-    add("--free", type=int, default=0, help="how many of the last columns carry no penalty")
-    add("--weights", type=Path, metavar="FILE", help="one for each penalised column, or group")
-    add("--max-residual", type=float, default=0.0, help="allow this distance between Ax and b")
-    add("--norm", choices=("2", "inf"), default="2", help="of that distance (default: 2)")
-    add("--penalty", type=float, help="minimise ‖Ax - b‖ + PENALTY·‖x‖₁ instead")
-    path = "minimise ½‖Ax - b‖² + L·‖x‖₁ instead, for each of these"
-    add("--lasso", type=_levels, metavar="L,...", help=path)
-    add("--nonnegative", action="store_true", help="hold the penalised entries at or above 0")
-    add("--groups", type=Path, metavar="FILE", help="a whole number for each column: its group")
-    add("--joint", action="store_true", help="the columns of B_FILE share one support")
-    add("--tol", type=float, help="the relative duality gap to reach (default: 1e-8 or 1e-6)")
-    add("--max-iterations", type=int, help="give up after this many")
-    add("--out", type=Path, metavar="FILE", help="save x as CSV, or as .npy if the name ends so")
-    _add_decimal(parser)
-    _add_json(parser)
+    add = _adder(parser)
+    add("matrix A_FILE", Path, "CSV, other text, .xlsx, .npy or Matrix Market")
+    add("values B_FILE", Path, "a vector, or one problem in each column")
+    add("--sheet", str, "one for all workbooks, or one for each", [])
+    add("--free", int, "how many of the last columns carry no penalty", 0)
+    add("--weights FILE", Path, "one for each penalised column, or group")
+    add("--max-residual", float, "allow this distance between Ax and b", 0.0)
+    add("--norm", str, "of that distance", "2", choices=("2", "inf"))
+    add("--penalty", float, "minimise ‖Ax - b‖ + PENALTY·‖x‖₁ instead")
+    add("--lasso L,...", _levels, "minimise ½‖Ax - b‖² + L·‖x‖₁ instead, for each of these")
+    add("--nonnegative", bool, "hold the penalised entries at or above 0")
+    add("--groups FILE", Path, "a whole number for each column: its group")
+    add("--joint", bool, "the columns of B_FILE share one support")
+    add("--tol", float, "the relative duality gap to reach (default: 1e-8 or 1e-6)")
+    add("--max-iterations", int, "give up after this many")
+    add("--out FILE", Path, "save x as CSV, or as .npy if the name ends so")
+    _add_decimal(add)
+    add(*_JSON)
 
 
 def _minimize(parser: argparse.ArgumentParser) -> None:
     """Minimise the number that a program prints."""
     parser.usage = "jaxdfo minimize --x0 X,Y,... [options] -- PROGRAM [ARGS ...]"
-    add = parser.add_argument
-    add(
-        "program",
-        nargs="+",
-        metavar="PROGRAM",
-        help="it is run without a shell, and prints the value on its last line. {{NAME}} in an "
-        "argument stands for that variable; with no placeholder, the coordinates are appended",
+    add = _adder(parser)
+    program = "it is run without a shell, and prints the value on its last line. {{NAME}} in an "
+    program += (
+        "argument stands for that variable; with no placeholder, the coordinates are appended"
     )
+    add("program PROGRAM", str, program, nargs="+")
     start = "where to start: numbers, or names with numbers, as T=330,p=2e5"
-    add("--x0", type=_numbers, required=True, metavar="X,Y,...", help=start)
-    add(
-        "--bounds",
-        type=_intervals,
-        metavar="LOW:HIGH,...",
-        help="one pair for all, one each, or by name as T=300:400; an empty side has no limit",
-    )
-    _add_choice(parser, "method", "ours, or one of the paper's")
-    add("--radius", type=_radii, help="the first step's length: one, one per variable, or auto")
-    add(
-        "--log",
-        metavar="NAME,…",
-        help="variables to search on a logarithmic scale, or all, or none (default: those whose "
-        "bounds are positive and span three decades)",
-    )
-    add("--noise", type=float, default=0.0, help="the standard deviation of one value")
-    add("--sparsity", type=Path, metavar="FILE", help="a matrix, nonzero where variables interact")
+    add("--x0 X,Y,...", _numbers, start, required=True)
+    bounds = "one pair for all, one each, or by name as T=300:400; an empty side has no limit"
+    add("--bounds LOW:HIGH,...", _intervals, bounds)
+    _add_choice(add, "method", "ours, or one of the paper's")
+    add("--radius", _radii, "the first step's length: one, one per variable, or auto")
+    log = "variables to search on a logarithmic scale, or all, or none (default: those whose "
+    add("--log NAME,…", str, log + "bounds are positive and span three decades)")
+    add("--noise", float, "the standard deviation of one value", 0.0)
+    add("--sparsity FILE", Path, "a matrix, nonzero where variables interact")
+    add(*_JSON)
 
-    group = parser.add_argument_group("several numbers from each run")
-    add = group.add_mutually_exclusive_group().add_argument
-    add("--residuals", action="store_true", help="minimise half the sum of their squares")
-    add(
-        "--constraint-bounds",
-        type=_intervals,
-        metavar="LOW:HIGH,...",
-        help="the first is the value, and the others must lie within these, as :250,0:0",
-    )
+    several = parser.add_argument_group("several numbers from each run")
+    add = _adder(several.add_mutually_exclusive_group())
+    add("--residuals", bool, "minimise half the sum of their squares")
+    limits = "the first is the value, and the others must lie within these, as :250,0:0"
+    add("--constraint-bounds LOW:HIGH,...", _intervals, limits)
 
-    add = parser.add_argument_group("when to stop").add_argument
-    add("--max-evals", type=int, metavar="N", help="the most runs (default: 500 per variable)")
-    add("--target", type=float, metavar="VALUE", help="stop at the first value at or below this")
-    add("--ftol", type=float, metavar="VALUE", help="stop once no more than this can be gained")
-    add("--min-radius", type=float, metavar="SIZE", help="stop when the steps are this short")
-    add("--gtol", type=float, metavar="SIZE", help="stop when the model's gradient is this small")
+    add = _adder(parser.add_argument_group("when to stop"))
+    add("--max-evals N", int, "the most runs (default: 500 per variable)")
+    add("--target VALUE", float, "stop at the first value at or below this")
+    add("--ftol VALUE", float, "stop once no more than this can be gained")
+    add("--min-radius SIZE", float, "stop when the steps are this short")
+    add("--gtol SIZE", float, "stop when the model's gradient is this small")
 
-    add = _add_running(parser.add_argument_group("running the program")).add_argument
-    add("--batch-size", type=int, metavar="N", help="points per round (default: as many as jobs)")
-    add("--asynchronous", action="store_true", help="start a new run whenever one ends")
+    _add_running(add := _adder(parser.add_argument_group("running the program")))
+    add("--batch-size N", int, "points per round (default: as many as jobs)")
+    add("--asynchronous", bool, "start a new run whenever one ends")
 
-    add = parser.add_argument_group("files").add_argument
-    add("--checkpoint", type=Path, metavar="FILE", help="save each run here; resume if it exists")
-    add("--history", type=Path, metavar="FILE", help="write every run to this new CSV file")
-    add("--plot", type=Path, metavar="FILE", help="draw the convergence, as .png, .pdf or .svg")
-    add("--interactions", type=Path, metavar="FILE", help="draw which variables interact")
-    _add_json(parser)
+    add = _adder(parser.add_argument_group("files"))
+    add("--checkpoint FILE", Path, "save each run here; resume if it exists")
+    add("--history FILE", Path, "write every run to this new CSV file")
+    add("--plot FILE", Path, "draw the convergence, as .png, .pdf or .svg")
+    add("--interactions FILE", Path, "draw which variables interact")
 
 
 def _devices(parser: argparse.ArgumentParser) -> None:
     """List the devices that jaxdfo will compute on."""
-    _add_json(parser)
+    _adder(parser)(*_JSON)
 
 
-def _add_columns(group: Any) -> None:
-    add = group.add_argument
-    add("--sheet", help="of a workbook: its name, or its position from 1")
-    add("--value", metavar="COLUMN", help="its name or position from 1 (default: the last)")
-    add("--ignore", action="append", default=[], metavar="COLUMN", help="repeat it for several")
+def _add_columns(add: Callable) -> None:
+    add("--sheet", str, "of a workbook: its name, or its position from 1")
+    add("--value COLUMN", str, "its name or position from 1 (default: the last)")
+    add("--ignore COLUMN", str, "repeat it for several", [])
 
 
-def _add_running(group: Any) -> Any:
-    add = group.add_argument
-    add("--timeout", type=float, metavar="SECONDS", help="kill a longer run, and count it failed")
-    add("--jobs", type=int, default=1, metavar="N", help="runs at the same time (default: 1)")
-    add(
-        "--template",
-        type=Path,
-        action="append",
-        default=[],
-        metavar="PATH",
-        help="copy this file, or all that this folder holds, into each run's folder, with each "
-        "{{NAME}} or {{NAME:8.3f}} replaced; repeat it for several",
-    )
-    add("--runs", type=Path, metavar="FOLDER", help="keep each run here, in a folder of its own")
-    add("--result", type=Path, metavar="FILE", help="read the value from this file of the run")
-    add("--match", metavar="REGEX", help="the value is this pattern's one group, at its last match")
-    return group
+def _add_running(add: Callable) -> None:
+    add("--timeout SECONDS", float, "kill a longer run, and count it failed")
+    add("--jobs N", int, "runs at the same time", 1)
+    copied = "copy this file, or all that this folder holds, into each run's folder, with each "
+    copied += "{{NAME}} or {{NAME:8.3f}} replaced; repeat it for several"
+    add("--template PATH", Path, copied, [])
+    add("--runs FOLDER", Path, "keep each run here, in a folder of its own")
+    add("--result FILE", Path, "read the value from this file of the run")
+    add("--match REGEX", str, "the value is this pattern's one group, at its last match")
 
 
-def _add_size(parser: argparse.ArgumentParser) -> None:
-    size = parser.add_mutually_exclusive_group(required=True)
-    size.add_argument("--n", type=int, help="the number of variables")
-    size.add_argument("--columns", type=int, help="or this many columns, none of them free")
-    parser.add_argument(
-        "--sparsity",
-        type=_whole_numbers,
-        help="numbers of nonzero Hessian entries, as 5,10,20 or first:last:step",
-    )
+def _add_size(parser: argparse.ArgumentParser) -> Callable:
+    """Returns the adder of the command's further flags."""
+    add, either = _adder(parser), _adder(parser.add_mutually_exclusive_group(required=True))
+    either("--n", int, "the number of variables")
+    either("--columns", int, "or this many columns, none of them free")
+    nonzeros = "numbers of nonzero Hessian entries, as 5,10,20 or first:last:step"
+    add("--sparsity", _whole_numbers, nonzeros)
+    return add
 
 
 def _add_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--out",
-        type=Path,
-        metavar="FOLDER",
-        help="where to keep the study, or to resume it from (default: named after the study)",
-    )
-    parser.add_argument("--label", help="the study's name in pictures")
-    _add_json(parser)
-    add = (group := parser.add_argument_group("what the trials are")).add_argument
-    add("--nested", action="store_true", help="all cells share each trial, which is far quicker")
-    _add_choice(group, "ensemble", "the matrices")
-    _add_choice(group, "pattern", "where the nonzeros lie")
-    add("--seed", type=int, default=0, help="another seed gives independent trials (default: 0)")
-    add("--noise", type=float, default=0.0, help="its standard deviation in each value")
-    add("--nonnegative", action="store_true", help="plant the nonzeros above 0, and use that")
-    add("--group", type=int, default=1, help="nonzeros come in groups, which --sparsity counts")
-    add("--signal", metavar="MODULE:FUNCTION", help="your function (rng, count) -> the nonzeros")
-    add = (group := parser.add_argument_group("how they are solved")).add_argument
-    _add_choice(group, "model", "the Hessian's norm")
-    _add_choice(group, "basis", "in which that norm is taken")
-    add("--free-diagonal", action="store_true", help="put no penalty on the Hessian's diagonal")
-    add(
-        "--solver",
-        default="l1",
-        metavar="NAME,…",
-        help=f"{', '.join(CHOICES['solver'])}, or your function (A, b, free) -> x as "
-        "MODULE:FUNCTION; several run on the same trials, each into a folder (default: l1)",
-    )
-    add(
-        "--tol",
-        type=float,
-        help="a success has this relative error at most (default: with noise, 0.1, and 10 × the "
+    add = _adder(parser)
+    folder = "where to keep the study, or to resume it from (default: named after the study)"
+    add("--out FOLDER", Path, folder)
+    add("--label", str, "the study's name in pictures")
+    add(*_JSON)
+
+    add = _adder(parser.add_argument_group("what the trials are"))
+    add("--nested", bool, "all cells share each trial, which is far quicker")
+    _add_choice(add, "ensemble", "the matrices")
+    _add_choice(add, "pattern", "where the nonzeros lie")
+    add("--seed", int, "another seed gives independent trials", 0)
+    add("--noise", float, "its standard deviation in each value", 0.0)
+    add("--nonnegative", bool, "plant the nonzeros above 0, and use that")
+    add("--group", int, "nonzeros come in groups, which --sparsity counts", 1)
+    add("--signal MODULE:FUNCTION", str, "your function (rng, count) -> the nonzeros")
+
+    add = _adder(parser.add_argument_group("how they are solved"))
+    _add_choice(add, "model", "the Hessian's norm")
+    _add_choice(add, "basis", "in which that norm is taken")
+    add("--free-diagonal", bool, "put no penalty on the Hessian's diagonal")
+    solvers = f"{', '.join(CHOICES['solver'])}, or your function (A, b, free) -> x as "
+    solvers += "MODULE:FUNCTION; several run on the same trials, each into a folder"
+    add("--solver NAME,…", str, solvers, "l1")
+    success = (
+        "a success has this relative error at most (default: with noise, 0.1, and 10 × the "
         "noise as an absolute error; without noise, 1e-4 for --solver or --signal, and otherwise "
-        "a proof)",
+        "a proof)"
     )
-    group = parser.add_argument_group("where they run (the counts stay the same)")
-    add = group.add_mutually_exclusive_group().add_argument
-    add("--workers", type=int, metavar="N", help="on a local Dask cluster of N CPU processes")
-    add("--scheduler", metavar="ADDRESS", help="on the Dask cluster with this scheduler")
-    _add_choice(group, "precision", "of the search")
+    add("--tol", float, success)
+
+    where = parser.add_argument_group("where they run (the counts stay the same)")
+    either = _adder(where.add_mutually_exclusive_group())
+    either("--workers N", int, "on a local Dask cluster of N CPU processes")
+    either("--scheduler ADDRESS", str, "on the Dask cluster with this scheduler")
+    _add_choice(_adder(where), "precision", "of the search")
 
 
-def _add_decimal(group: Any) -> None:
-    group.add_argument(
-        "--decimal", choices=("point", "comma"), help="the decimal mark (default: inferred)"
-    )
+def _add_decimal(add: Callable) -> None:
+    add("--decimal", str, "the decimal mark (default: inferred)", choices=("point", "comma"))
 
 
-def _add_choice(group: Any, name: str, meaning: str) -> None:
-    default, listed = CHOICES[name][0], ", ".join(CHOICES[name])
-    text = f"{meaning}: {listed} (default: {default})"
-    group.add_argument(
-        f"--{name}", choices=CHOICES[name], default=default, metavar="NAME", help=text
-    )
+def _add_choice(add: Callable, name: str, meaning: str) -> None:
+    choices = CHOICES[name]
+    add(f"--{name} NAME", str, f"{meaning}: {', '.join(choices)}", choices[0], choices=choices)
+
+
+def _adder(group: Any) -> Callable:
+    """A function that adds a flag to this parser or group, from its form, such as "--out FILE".
+
+    `read` turns the text into the value, or is `bool` for a switch. A flag whose default is an
+    empty list may be repeated. Any other default is shown in the help.
+    """
+
+    def add(form: str, read: Callable, meaning: str, default: Any = None, **more: Any) -> None:
+        flag, _, metavar = form.partition(" ")
+        if read is bool:
+            more["action"] = "store_true"
+        else:
+            more |= {"type": read, "default": default, "metavar": metavar or None}
+        if default == []:
+            more["action"] = "append"
+        elif default is not None:
+            meaning += f" (default: {default})"
+        group.add_argument(flag, help=meaning, **more)
+
+    return add
 
 
 class _Parser(argparse.ArgumentParser):
@@ -369,22 +328,30 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
 
 
+@contextlib.contextmanager
+def _written_as(example: str, text: str) -> Iterator[None]:
+    """Refuse the text, with this example of the right form, if reading it raises a ValueError."""
+    try:
+        yield
+    except ValueError:
+        raise ArgumentTypeError(f"{text!r} is malformed: write {example}") from None
+
+
 def _whole_numbers(text: str) -> Sequence[int]:
     """Numbers and ranges first:last:step, separated by commas. A range includes its last value."""
     numbers: list[int] = []
     for part in text.split(","):
-        if not re.fullmatch(r"\s*-?\d+(:-?\d+){0,2}\s*", part):
-            raise argparse.ArgumentTypeError(
-                f"{text!r} is malformed: write a list like 5,10,20 or a range like 40:220:20"
-            )
+        with _written_as("a list like 5,10,20 or a range like 40:220:20", text):
+            if not re.fullmatch(r"\s*-?\d+(:-?\d+){0,2}\s*", part):
+                raise ValueError
         first, *rest = map(int, part.split(":"))
         last, step = rest[0] if rest else first, rest[1] if len(rest) == 2 else 1
         if last < first:
-            raise argparse.ArgumentTypeError(f"{part!r} runs backwards: write first:last:step")
+            raise ArgumentTypeError(f"{part!r} runs backwards: write first:last:step")
         if step < 1:
-            raise argparse.ArgumentTypeError(f"{part!r} has step {step}: it must be at least 1")
+            raise ArgumentTypeError(f"{part!r} has step {step}: it must be at least 1")
         if (last - first) // step > _LONGEST_RANGE:
-            raise argparse.ArgumentTypeError(
+            raise ArgumentTypeError(
                 f"{part!r} has too many values to fit in memory: use a larger step"
             )
         numbers.extend(range(first, last + 1, step))
@@ -395,41 +362,30 @@ def _ratios(text: str) -> list[float]:
     """As `_whole_numbers`, but a range needs its step."""
     ratios = []
     for part in text.split(","):
-        try:
+        with _written_as("ratios above 0 and up to 1, like 0.1,0.25 or 0.05:0.95:0.05", text):
             first, last, step = map(float, part.split(":") if ":" in part else [part, part, "1"])
             if not (0 < first <= last <= 1 and step >= 1 / _LONGEST_RANGE):
                 raise ValueError
-        except ValueError:
-            raise argparse.ArgumentTypeError(
-                f"{text!r} is malformed: write ratios above 0 and up to 1, like 0.1,0.25 or "
-                "0.05:0.95:0.05"
-            ) from None
         steps = range(1, int((last - first) / step + 1e-9) + 1)
         ratios += [first, *(round(first + k * step, 12) for k in steps)]
     return ratios
-
-
-def _add_json(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--json", action="store_true", help="print JSON, for programs")
 
 
 def _by_variable(read: Callable[[str], Any], example: str, text: str) -> list | dict[str, Any]:
     """A list of entries between commas or, if each has a name, a dict."""
     names, _, entries = zip(*(part.rpartition("=") for part in text.split(",")), strict=True)
     names = tuple(name.strip() for name in names)
-    try:
+    with _written_as(example, text):
         values = list(map(read, entries))
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"{text!r} is malformed: write {example}") from None
     if not any(names):
         return values
     for name in names:
         if not re.fullmatch(r"[^\s{}]+", name):
-            raise argparse.ArgumentTypeError(
+            raise ArgumentTypeError(
                 f"{text!r} is malformed: give every entry a name, without spaces or braces"
             )
         if names.count(name) > 1:
-            raise argparse.ArgumentTypeError(f"{text!r} has the name {name} twice")
+            raise ArgumentTypeError(f"{text!r} has the name {name} twice")
     return dict(zip(names, values, strict=True))
 
 
@@ -443,21 +399,13 @@ def _numbers(text: str) -> Any:
 
 
 def _levels(text: str) -> list[float]:
-    try:
+    with _written_as("numbers between commas, like 0.5,0.1,2e-2", text):
         return [float(part) for part in text.split(",")]
-    except ValueError:
-        raise argparse.ArgumentTypeError(
-            f"{text!r} is malformed: write numbers between commas, like 0.5,0.1,2e-2"
-        ) from None
 
 
 def _noise(text: str) -> float | str:
-    try:
+    with _written_as("a number, or auto", text):
         return text if text == "auto" else float(text)
-    except ValueError:
-        raise argparse.ArgumentTypeError(
-            f"{text!r} is malformed: write a number, or auto"
-        ) from None
 
 
 def _radii(text: str) -> Any:

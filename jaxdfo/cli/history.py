@@ -72,9 +72,8 @@ class HistoryTable:
             numbers = np.array(rows, float).reshape(len(rows), len(header))
         except (ValueError, csv.Error):
             return False
-        return header[n:] in output.HISTORY_ENDINGS and all(
-            _key(row[:n], row[n]) in runs for row in numbers
-        )
+        has_our_columns = header[n:] in output.HISTORY_ENDINGS
+        return has_our_columns and all(_key(row[:n], row[n]) in runs for row in numbers)
 
 
 def _stored_runs(path: Path | None, rounding: Rounding) -> set[tuple]:
@@ -83,11 +82,9 @@ def _stored_runs(path: Path | None, rounding: Rounding) -> set[tuple]:
     stored = checkpoint.read(path)
     if stored.problem.layout.size != rounding.size:
         return set()
-    runs = [*zip(stored.points, stored.outputs, strict=True)]
-    runs += [(asked.point, asked.outputs) for asked in stored.pending if asked.outputs is not None]
     with np.errstate(all="ignore"):
         merit = stored.problem.goal.merit
-        return {_key(rounding.as_run(point), merit(outputs)) for point, outputs in runs}
+        return {_key(rounding.as_run(x), merit(outputs)) for x, outputs in stored.finished()}
 
 
 def _key(point: np.ndarray, value: float) -> tuple:

@@ -19,7 +19,7 @@ from jaxdfo.cli.program.reading import ProgramError, Reading
 from jaxdfo.cli.program.rounding import Rounding
 from jaxdfo.cli.program.sharing import CheckedProgram, InterferenceError
 from jaxdfo.cli.table.reader import read_table
-from jaxdfo.kernels.optimizer.method import RunStatus
+from jaxdfo.kernels.optimizer.status import RunStatus
 from jaxdfo.optimize import messages
 from jaxdfo.optimize.identity import Identified
 from jaxdfo.runtime import files
@@ -77,19 +77,16 @@ def run(arguments: argparse.Namespace) -> int:
     running.check_outside_templates(arguments, _OUTPUT_FILES)
     constrained = arguments.constraint_bounds is not None
     reading = Reading(arguments.result, arguments.match, arguments.residuals or constrained)
-    inputs = Inputs(
-        arguments.program, variables.names, variables.named, arguments.template, arguments.result
-    )
+    names, named, _ = variables
+    inputs = Inputs(arguments.program, names, named, arguments.template, arguments.result)
     program = Program(inputs, reading, arguments.runs, arguments.timeout)
     rounding = Rounding(variables.names, inputs.placeholders)
     start, bounds = _start_and_bounds(arguments, variables, rounding)
     runs = _ReportedProgram(program, variables, start, constrained, arguments.noise)
     table = HistoryTable(arguments.history, variables.names, rounding)
     solve: Any = jaxdfo.least_squares if arguments.residuals else jaxdfo.minimize
-    options |= {"bounds": bounds.tolist(), "callback": table.update, "progress": None}
-    if arguments.residuals:
-        options |= {"bounds": tuple(bounds.T), "jac_sparsity": options["sparsity"]}
-        del options["sparsity"]
+    options["bounds"] = tuple(bounds.T) if arguments.residuals else bounds.tolist()
+    options |= {"callback": table.update, "progress": None}
     result = None
     with table.claimed(arguments.checkpoint), running.showing_the_log():
         try:
@@ -107,11 +104,11 @@ def run(arguments: argparse.Namespace) -> int:
             (_print_json if arguments.json else _print_text)(shown, variables)
         finally:
             table.write(result)
-    names = variables.names if variables.named else None
     if arguments.plot:
         save_plot(result.plot, arguments.plot)
     if arguments.interactions:
-        save_plot(functools.partial(result.plot_interactions, names=names), arguments.interactions)
+        draw = functools.partial(result.plot_interactions, names=names if named else None)
+        save_plot(draw, arguments.interactions)
     infeasible = constrained and not result.history.feasible.any()
     return 0 if result.success or (result.status == RunStatus.BUDGET and not infeasible) else 1
 
@@ -122,20 +119,17 @@ def _options(given: argparse.Namespace, variables: _Variables) -> dict[str, Any]
         raise ValueError("--asynchronous has no rounds: leave out --batch-size, and set --jobs")
     if given.residuals and given.interactions:
         raise ValueError("--interactions cannot be combined with --residuals: leave it out")
-    limits = given.constraint_bounds
+    limits, pattern = given.constraint_bounds, given.sparsity and read_table(given.sparsity).numbers
     pairs = list(limits.values()) if isinstance(limits, dict) else limits
-    constraints = {"constraint_bounds": list(zip(*pairs, strict=True))} if pairs else {}
-    return (
-        {name: getattr(given, name) for name in same}
-        | constraints
-        | {
-            "radius": variables.each("--radius", given.radius),
-            "log": variables.logarithmic(given.log),
-            "sparsity": given.sparsity and read_table(given.sparsity).numbers,
-            "batch_size": given.batch_size or given.jobs,
-            "asynchronous": given.asynchronous and given.jobs > 1,
-        }
-    )
+    options = {name: getattr(given, name) for name in same}
+    options |= {"constraint_bounds": list(zip(*pairs, strict=True))} if pairs else {}
+    return options | {
+        "radius": variables.each("--radius", given.radius),
+        "log": variables.logarithmic(given.log),
+        "jac_sparsity" if given.residuals else "sparsity": pattern,
+        "batch_size": given.batch_size or given.jobs,
+        "asynchronous": given.asynchronous and given.jobs > 1,
+    }
 
 
 def _start_and_bounds(
@@ -143,9 +137,7 @@ def _start_and_bounds(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The bounds have a row for each variable, and the start is moved into them."""
     pairs = variables.each("--bounds", given.bounds or [[None, None]], [None, None])
-    bounds = np.array(
-        [[-np.inf if low is None else low, np.inf if high is None else high] for low, high in pairs]
-    )
+    bounds = np.array([[-np.inf if a is None else a, np.inf if b is None else b] for a, b in pairs])
     bounds = rounding.narrowed(np.clip(variables.start, *bounds.T), bounds)
     return np.clip(variables.start, *bounds.T), bounds
 
@@ -218,9 +210,7 @@ def _print_json(result: Any, variables: _Variables) -> None:
     fields = result._asdict() | {"message": variables.message(result), "failed": _failed(result)}
     if "interactions" in fields:
         fields["interactions"] = np.argwhere(np.triu(result.interactions, 1))
-    shown = {
-        name: field for name, field in fields.items() if name not in ("model", "history", "jac")
-    }
+    shown = {name: fields[name] for name in fields if name not in ("model", "history", "jac")}
     output.print_json(shown | {"names": variables.names})
 
 
@@ -231,7 +221,6 @@ def _print_text(result: Any, variables: _Variables) -> None:
     if len(getattr(result, "constraint_values", ())):
         rows.append(["violation", result.maxcv])
     if np.isfinite(getattr(result, "covariance", math.nan)).all():
-        rows.append(
-            ["standard errors", variables.text(np.diag(result.covariance) ** 0.5, "{:.3g}")]
-        )
+        errors = np.diag(result.covariance) ** 0.5
+        rows.append(["standard errors", variables.text(errors, "{:.3g}")])
     output.print_table([*rows, ["evaluations", f"{result.nfev:,}{failed}"]], text_columns=2)

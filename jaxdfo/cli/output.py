@@ -46,10 +46,8 @@ def print_table(rows: Sequence[Sequence[Any]], *, text_columns: int = 0) -> None
     cells = [[str(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     for row in cells:
-        aligned = (
-            cell.ljust(width) if index < text_columns else cell.rjust(width)
-            for index, (cell, width) in enumerate(zip(row, widths, strict=True))
-        )
+        aligned = [*map(str.ljust, row[:text_columns], widths)]
+        aligned += map(str.rjust, row[text_columns:], widths[text_columns:])
         print("  ".join(aligned).rstrip())
 
 

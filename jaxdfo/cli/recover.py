@@ -38,11 +38,8 @@ def run(arguments: argparse.Namespace) -> int:
     levels = arguments.lasso or [None]
     if levels[1:] and b.ndim > 1:
         raise ValueError(f"{arguments.values} has several columns: give --lasso only one level")
-    if (
-        arguments.out
-        and arguments.out.suffix.lower() != ".npy"
-        and is_complex(files.matrix.numbers, b)
-    ):
+    saves_text = arguments.out and arguments.out.suffix.lower() != ".npy"
+    if saves_text and is_complex(files.matrix.numbers, b):
         raise ValueError(f"x is complex, which {arguments.out} cannot hold: name a .npy file")
     names = "free", "max_residual", "penalty", "nonnegative", "joint", "tol", "max_iterations"
     result = jaxdfo.recover(

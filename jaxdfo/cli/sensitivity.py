@@ -23,7 +23,7 @@ from jaxdfo.cli.table.runs import Runs
 from jaxdfo.models.expansion.expand import RandomInputs
 from jaxdfo.models.expansion.marginals import read_inputs
 from jaxdfo.models.expansion.result import Expansion
-from jaxdfo.models.expansion.sensitivity import Analysis
+from jaxdfo.models.expansion.sensitivity import DEFAULT_TOL, Analysis
 from jaxdfo.runtime import files
 from jaxdfo.runtime.display import printable, save_plot, two_panels
 from jaxdfo.runtime.layout import Layout
@@ -31,7 +31,6 @@ from jaxdfo.runtime.objective import Objective
 
 _FOR_A_TABLE = "value", "ignore", "sheet", "decimal", "degree"
 _FOR_A_PROGRAM = "tol", "max_evals", "timeout", "template", "runs", "result", "match", "history"
-_DEFAULT_TOL = 0.01
 # The smallest pair's interaction that is listed, and how many are at most.
 _LEAST_PAIR, _MOST_PAIRS = 0.005, 10
 
@@ -116,7 +115,7 @@ def _of_program(given: argparse.Namespace) -> Expansion:
         with running.showing_the_log(), running.threads(given.jobs, program) as executor:
             objective = Objective(value_at, Layout.of(np.zeros(len(texts))), executor=executor)
             analysis = Analysis(objective, known, given.seed, given.history, as_run)
-            found = analysis.run(given.tol or _DEFAULT_TOL, given.max_evals, None)
+            found = analysis.run(given.tol or DEFAULT_TOL, given.max_evals, None)
     except InterferenceError as trouble:
         raise running.spoiled(trouble, given.history) from None
     except KeyboardInterrupt as trouble:
@@ -159,10 +158,8 @@ def _print_json(found: Expansion, message: str) -> None:
 
 def _print_text(found: Expansion) -> None:
     names = list(map(printable, found.names))
-    both = (
-        (found.total_sobol, *found.total_sobol_interval()),
-        (found.sobol, *found.sobol_interval()),
-    )
+    both = [(found.total_sobol, *found.total_sobol_interval())]
+    both.append((found.sobol, *found.sobol_interval()))
     rows = [["variable", "total", "95% interval", "alone", "95% interval"]]
     for j in np.argsort(-found.total_sobol, kind="stable"):
         cells = [(f"{index[j]:.3f}", f"{low[j]:.3f} to {high[j]:.3f}") for index, low, high in both]

@@ -148,16 +148,14 @@ def _folder_named_after(experiment: Experiment) -> Path:
     definition = experiment.definition()
     if experiment.solver in SOLVERS:  # The user may have a function of the same name.
         definition["solver"] = f"by_{experiment.solver}"
-    words = (
-        re.sub(r"#own$|[^\w.]", "", value)
-        if isinstance(value, str)
-        else name
-        if value is True
-        else f"{name}{value}"
-        for name, value in definition.items()
-        if value is not None
-    )
+    words = (_word_for(name, value) for name, value in definition.items() if value is not None)
     return Path("-".join(["jaxdfo-study", *words]).replace("_", "-"))
+
+
+def _word_for(name: str, value: Any) -> str:
+    if isinstance(value, str):
+        return re.sub(r"#own$|[^\w.]", "", value)
+    return name if value is True else f"{name}{value}"
 
 
 # A nested study prints no more than this of its grid.
@@ -165,10 +163,25 @@ _MOST_SPARSITIES, _MOST_ROWS = 12, 45
 _FIELDS = ("samples", "sparsity", "trials", "successes", "undecided", "stragglers")
 
 
-def print_json(studies: Mapping[Path, Study], levels: Sequence[float]) -> None:
-    """One object, or a list of them for several solvers."""
-    listed = [_as_json(study, folder, levels) for folder, study in studies.items()]
-    output.print_json(listed if len(listed) > 1 else listed[0])
+def report(
+    studies: Mapping[Path, Study], levels: Sequence[float], as_json: bool, introduce: Callable
+) -> None:
+    """Print the transitions at these levels. For a lone study, `introduce` prints what precedes."""
+    if as_json:
+        listed = [_as_json(study, folder, levels) for folder, study in studies.items()]
+        output.print_json(listed if len(listed) > 1 else listed[0])
+    elif len(studies) > 1:
+        _print_comparison(studies, levels[0])
+    else:
+        [(folder, study)] = studies.items()
+        introduce(study)
+        _print_columns([_Column(f"to succeed {100 * x:g}%", study, x) for x in levels], "")
+        print(f"\n{_totals(study)}.")
+        print(f"Table: {folder / formats.TABLE}\nPicture: {folder / formats.PICTURE}")
+
+
+def print_title(study: Study) -> None:
+    print(f"{printable(study._experiment.title())}\n")
 
 
 def _as_json(study: Study, folder: Path, levels: Sequence[float]) -> dict[str, Any]:
@@ -186,8 +199,7 @@ def _as_json(study: Study, folder: Path, levels: Sequence[float]) -> dict[str, A
 def print_cells(study: Study) -> None:
     is_large = len(study.sparsity) > _MOST_SPARSITIES or len(study.samples) > _MOST_ROWS
     if is_large and (study._kind.presentation.is_dense or study._by_ratios):
-        print(f"{printable(study._experiment.title())}\n")
-        return
+        return print_title(study)
     tables = [(f"Success rate: {printable(study._experiment.title())}", study.rate, ".3f")]
     if study.noise:
         tables.append(("Error / noise (root mean square)", study.error / study.noise, ",.2f"))
@@ -211,13 +223,7 @@ class _Column(NamedTuple):
     level: float
 
 
-def print_transitions(study: Study, folder: Path, levels: Sequence[float]) -> None:
-    _print_columns([_Column(f"to succeed {100 * x:g}%", study, x) for x in levels], "")
-    print(f"\n{_totals(study)}.")
-    print(f"Table: {folder / formats.TABLE}\nPicture: {folder / formats.PICTURE}")
-
-
-def print_comparison(studies: Mapping[Path, Study], level: float) -> None:
+def _print_comparison(studies: Mapping[Path, Study], level: float) -> None:
     """The transitions of several solvers, side by side."""
     heading, names = common_and_own(list(studies.values()))
     print(f"{printable(heading)}\n")
@@ -241,12 +247,8 @@ def _print_columns(columns: Sequence[_Column], purpose: str) -> None:
 
 
 def _with_intervals(found: Any, digits: int) -> list[str]:
-    return [
-        "outside the grid"
-        if math.isnan(x[0])
-        else "{:.{d}f} ({:.{d}f} to {:.{d}f})".format(*x, d=digits)
-        for x in zip(*found, strict=True)
-    ]
+    text = f"{{:.{digits}f}} ({{:.{digits}f}} to {{:.{digits}f}})".format
+    return ["outside the grid" if math.isnan(x[0]) else text(*x) for x in zip(*found, strict=True)]
 
 
 def _print_ratios(columns: Sequence[_Column], purpose: str) -> None:

@@ -5,7 +5,7 @@ import functools
 
 import jaxdfo
 from jaxdfo.cli import output
-from jaxdfo.cli.study import print_comparison, print_json, print_transitions, run_studies
+from jaxdfo.cli.study import print_title, report, run_studies
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -20,11 +20,4 @@ def run(arguments: argparse.Namespace) -> None:
                 f"{', '.join(map(str, missed))}: the rate is never reached, jumps, or needs a "
                 "larger --max-trials."
             )
-    if arguments.json:
-        print_json(studies, [arguments.probability])
-    elif len(studies) > 1:
-        print_comparison(studies, arguments.probability)
-    else:
-        [(folder, study)] = studies.items()
-        print(f"{study._experiment.title()}\n")
-        print_transitions(study, folder, [arguments.probability])
+    report(studies, [arguments.probability], arguments.json, print_title)

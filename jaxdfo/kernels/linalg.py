@@ -150,11 +150,8 @@ def householder_qr(matrix: Array, *, square: bool, pivoting: bool) -> tuple[Arra
         v /= or_one(jnp.abs(v).max())
         v = v.at[step].add(jnp.where(v[step] < 0, -1, 1) * norm(v))
         v /= or_one(norm(v))
-        return (
-            rest - 2 * jnp.outer(v, v @ rest),
-            reflectors.at[step].set(v),
-            chosen_at.at[column].set(step),
-        )
+        rest -= 2 * jnp.outer(v, v @ rest)
+        return rest, reflectors.at[step].set(v), chosen_at.at[column].set(step)
 
     unused = jnp.full(matrix.shape[1], size, jnp.int32)
     start = matrix, jnp.zeros((size, rows), matrix.dtype), unused
@@ -176,9 +173,8 @@ def thin_qr(matrix: Array) -> tuple[Array, Array]:
 
     if len(matrix) <= _LARGEST_BATCHED_Q:
         return by_library()
-    return lax.platform_dependent(
-        cpu=by_library, default=lambda: householder_qr(matrix, square=False, pivoting=False)[:2]
-    )
+    by_reflections = functools.partial(householder_qr, matrix, square=False, pivoting=False)
+    return lax.platform_dependent(cpu=by_library, default=lambda: by_reflections()[:2])
 
 
 def zeros_unless(condition: Array | bool, compute: Callable[[], T]) -> T:

@@ -99,9 +99,8 @@ class _AxisSearch:
         self._room = np.maximum(x0 - sampler.lower, sampler.upper - x0)
         self._usual = np.minimum(search.widest * natural_size(x0), self._room)
         self._limit = np.minimum(farthest(x0, search.widest), self._room)
-        self.probes = sampler.along_axes(
-            np.minimum(probe.radius, self._room), np.ones(len(x0), bool)
-        )
+        everyone = np.ones(len(x0), bool)
+        self.probes = sampler.along_axes(np.minimum(probe.radius, self._room), everyone)
         self._keep_to_the_domain()
         # Each axis is known to be straight out to this radius, where it has this rounding error.
         self._straight_to, self._rounding = self.probes.radius, self.probes.rounding
@@ -174,10 +173,8 @@ class _AxisSearch:
             return target or math.inf
         least, most = rises[curved].min(), rises[curved].max()
         if sampler.epsilon < 1e-10:  # At a minimum of zero, only the rounding of x is left.
-            target = max(
-                target,
-                (rises * (_TARGET_RATIO * sampler.resolution / probes.radius) ** 2)[curved].max(),
-            )
+            of_rounding = rises * (_TARGET_RATIO * sampler.resolution / probes.radius) ** 2
+            target = max(target, of_rounding[curved].max())
         if self._wide:
             # Values that are exact to their own last digit would draw the target down without end.
             return target if target > _TARGET_RATIO * sampler.epsilon * least else least
@@ -235,20 +232,14 @@ class _AxisSearch:
         old, new = self.probes, self._sampler.along_axes(radius, moving)
         ratio, error = radius / old.radius, self._detectable(old.rounding)
         wider, was_unresolved = moving & (ratio > 1), self._unresolved()
-        deviation = np.maximum(
-            np.abs(new.slope - ratio * old.slope) - ratio * error,
-            np.abs(new.rise - ratio**2 * old.rise) - ratio**2 * error,
-        )
-        bent = wider & ~(
-            deviation
-            <= _MOST_DEVIATION * np.maximum(target, np.abs(new.rise)) + _NOISE_MARGIN * new.rounding
-        )
+        of_slope = np.abs(new.slope - ratio * old.slope) - ratio * error
+        of_rise = np.abs(new.rise - ratio**2 * old.rise) - ratio**2 * error
+        deviation = np.maximum(of_slope, of_rise)
+        allowed = _MOST_DEVIATION * np.maximum(target, np.abs(new.rise))
+        bent = wider & ~(deviation <= allowed + _NOISE_MARGIN * new.rounding)
         with np.errstate(all="ignore"):
-            back = np.where(
-                np.isnan(deviation),
-                0.03,
-                np.minimum(np.cbrt(_MOST_DEVIATION * target / 3 / deviation), 0.5),
-            )
+            back = np.minimum(np.cbrt(_MOST_DEVIATION * target / 3 / deviation), 0.5)
+            back = np.where(np.isnan(deviation), 0.03, back)
         self._limit = np.where(bent, np.maximum(back * radius, old.radius), self._limit)
         curved = np.abs(new.rise) > self._detectable(new.rounding)
         self._bent |= bent & ~curved
@@ -262,9 +253,8 @@ class _AxisSearch:
         probes, unresolved = self.probes, self._unresolved()
         slopes = np.abs(probes.slope)
         # At a stationary point the slopes are only the remainder.
-        sloping = slopes > np.maximum(
-            _TARGET_RATIO * self._value_error(), 100 * np.abs(probes.rise)
-        )
+        least_slope = np.maximum(_TARGET_RATIO * self._value_error(), 100 * np.abs(probes.rise))
+        sloping = slopes > least_slope
         known = sloping & ~unresolved if np.any(sloping & ~unresolved) else sloping
         if not known.any():
             return

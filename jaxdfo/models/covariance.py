@@ -16,6 +16,7 @@ from jaxdfo.models.axes import farthest
 from jaxdfo.models.estimate import Estimate, EstimateOptions, estimating
 from jaxdfo.models.judging import EstimateStatus, rms
 from jaxdfo.models.sampling import Sampler
+from jaxdfo.runtime.display import variables
 from jaxdfo.runtime.precision import Precision
 from jaxdfo.runtime.workers import one_blas_thread
 
@@ -31,7 +32,7 @@ _WEAK, _FEW = 0.05, 0.25
 _SINGULAR = 1e-16
 # x may be this many standard errors from the minimum: in all, or in each variable on average.
 _FURTHEST, _FURTHEST_EACH = 1.0, 0.3
-_MOST_ROUNDS, _MOST_TESTS, _MOST_NAMED = 8, 20, 10
+_MOST_ROUNDS, _MOST_TESTS = 8, 20
 
 
 class Covariance(NamedTuple):
@@ -85,8 +86,9 @@ def covariance(
     >>> result.success, result.errors.round(2)
     (True, array([2., 2.]))
     """
-    options = EstimateOptions(radius, 2, samples, noise, seed, tol, max_evals, bounds)
-    with estimating(fun, x, options, args, executor, on_error, progress) as (sampler, first):
+    calling = args, executor, on_error, progress
+    options = EstimateOptions(radius, 2, samples, noise, seed, tol, max_evals, bounds, *calling)
+    with estimating(fun, x, options) as (sampler, first):
         n = len(sampler.x0)
         if max_evals is None:
             sampler.log.budget += 6 * _MOST_ROUNDS * (n * n + 100)
@@ -131,9 +133,7 @@ def _invert(sampler: Sampler, first: Estimate) -> tuple[np.ndarray | None, str]:
     def named(directions: np.ndarray) -> str:
         shares = np.abs(directions / scales[:, None])
         chosen = np.flatnonzero((shares > 0.1 * shares.max(axis=0)).any(axis=1)).tolist()
-        more = f" and {len(chosen) - _MOST_NAMED} more" if chosen[_MOST_NAMED:] else ""
-        listed = ", ".join(map(sampler.layout.name, chosen[:_MOST_NAMED]))
-        return f"variable{'s' * (len(chosen) > 1)} {listed}{more}"
+        return variables(list(map(sampler.layout.name, chosen)))
 
     try:
         frame, distance = _refine(lines, frame, scales)
@@ -197,20 +197,17 @@ class _SecondDifferences:
 
         def change(power: int) -> float:
             for k in {power - 1, power} - set(seen):
-                seen[k] = self._along(
-                    units @ frame.axes.T, start * _STEP_FACTOR**k, _STEP_FACTOR ** min(k, 0)
-                )[0]
+                length, share = start * _STEP_FACTOR**k, _STEP_FACTOR ** min(k, 0)
+                seen[k] = self._along(units @ frame.axes.T, length, share)[0]
             longer, shorter = seen[power], seen[power - 1]
             # Rounding can make a curvature exactly zero, at every short step.
             lost = not np.isfinite(longer - shorter).all() or not shorter[-1]
             return math.inf if lost else float(np.abs(longer - shorter).max())
 
-        best = 0
+        best, good = 0, 1e-3 / n
         for way in (-1, 1):
             power = way
-            while (
-                _SHORTEST <= start * _STEP_FACTOR**power <= self.longest and change(best) > 1e-3 / n
-            ):
+            while _SHORTEST <= start * _STEP_FACTOR**power <= self.longest and change(best) > good:
                 if change(power) < change(best):
                     best = power
                 elif change(power) > max(30 * change(best), 1):

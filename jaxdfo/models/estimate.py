@@ -146,16 +146,18 @@ def estimate(
     >>> [(i, j, round(entry, 3)) for i, j, entry in result.model.interactions()]
     [(3, 11, 5.0)]
     """
-    options = EstimateOptions(radius, degree, samples, noise, seed, tol, max_evals, bounds)
-    with estimating(fun, x0, options, args, executor, on_error, progress) as (_, found):
-        model, error, *arrays = Precision.of(*jax.tree.leaves(x0)).restore(
-            (found.model, found.error, found.radius, found.points, found.values)
-        )
+    calling = args, executor, on_error, progress
+    options = EstimateOptions(
+        radius, degree, samples, noise, seed, tol, max_evals, bounds, *calling
+    )
+    with estimating(fun, x0, options) as (_, found):
+        numbers = found.model, found.error, found.radius, found.points, found.values
+        model, error, *arrays = Precision.of(*jax.tree.leaves(x0)).restore(numbers)
         return Estimate(model, found.nfev, error, found.status, *arrays)
 
 
 class EstimateOptions(NamedTuple):
-    """The arguments of `estimate` that decide its points."""
+    """The arguments of `estimate`, after the function and x0."""
 
     radius: Any
     degree: int
@@ -165,24 +167,22 @@ class EstimateOptions(NamedTuple):
     tol: float
     max_evals: int | None
     bounds: Any
+    args: Any
+    executor: Any
+    on_error: str
+    progress: bool | None
 
 
 @contextlib.contextmanager
 def estimating(
-    fun: Callable,
-    x0: Any,
-    options: EstimateOptions,
-    args: Any,
-    executor: Any,
-    on_error: str,
-    progress: bool | None,
+    fun: Callable, x0: Any, options: EstimateOptions
 ) -> Iterator[tuple[Sampler, Estimate]]:
     """An estimate in float64, and its sampler, for a caller who wants more values."""
     if is_traced(x0):
         raise TypeError("x0 is a JAX tracer: inside jit or vmap, use value_and_grad or fit")
     layout = Layout.of(x0)
     start = layout.flatten(x0)
-    objective = Objective(fun, layout, args, executor=executor, on_error=on_error)
+    objective = Objective(fun, layout, options.args, None, options.executor, options.on_error)
     if not np.isfinite(start).all():
         raise ValueError("x0 holds NaN or infinity: give a finite point")
     options = options._replace(
@@ -194,7 +194,7 @@ def estimating(
     )
     terms, budget = _plan(layout.size, options.degree, options.samples, options.max_evals)
     limits = _check_bounds(options.bounds, layout, start)
-    with progress_bar(progress, desc="estimate", unit=" values") as bar:
+    with progress_bar(options.progress, desc="estimate", unit=" values") as bar:
         sampler = Sampler(objective, start, limits, budget, options.seed, bar)
         yield sampler, _estimate(sampler, Schedule(terms), options)
 
@@ -261,15 +261,12 @@ def _check_bounds(bounds: Any, layout: Layout, start: np.ndarray) -> tuple[np.nd
     lower, upper = read_bounds(bounds, layout)
     outside = (start < lower) | (start > upper)
     fixed = upper - lower <= 64 * layout.epsilon * np.abs(start)
-    for wrong, problem in (
-        (outside, "x0 lies outside them: move it inside"),
-        (fixed, "it cannot move: leave it out of x0"),
-    ):
-        for index in np.flatnonzero(wrong):
-            raise ValueError(
-                f"bounds for variable {layout.name(index)} are ({lower[index]}, {upper[index]}), "
-                f"and {problem}"
-            )
+    for index in [*np.flatnonzero(outside), *np.flatnonzero(fixed)]:
+        faults = "x0 lies outside them: move it inside", "it cannot move: leave it out of x0"
+        raise ValueError(
+            f"bounds for variable {layout.name(index)} are ({lower[index]}, {upper[index]}), "
+            f"and {faults[0] if outside[index] else faults[1]}"
+        )
     return lower, upper
 
 

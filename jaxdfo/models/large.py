@@ -196,9 +196,8 @@ class Interpolation:
                 scores = np.abs(self._adjoint(residual)) / lengths * (len(residual) / spare) ** 0.5
             scores *= scores > significant * sigma
             inside = np.abs(found) / np.sqrt(np.diag(inverse))
-            scores[support] = inside * (
-                inside > significant * min(number / RISING_ROUNDS, 1) * sigma
-            )
+            threshold = significant * min(number / RISING_ROUNDS, 1) * sigma
+            scores[support] = inside * (inside > threshold)
             x = np.bincount(support, found, len(x)).astype(float)
             last, support = support, strongest(scores)
             if number >= RISING_ROUNDS and np.array_equal(last, support):
@@ -254,9 +253,8 @@ def candidates(
     if problem.degenerate:
         return [np.zeros(terms.size)] * 2
     x = sparse_guess(problem)
-    return [
-        problem.coefficients(each)[0] for each in (problem.nearest(x), problem.pruned(x, noise))
-    ]
+    both = problem.nearest(x), problem.pruned(x, noise)
+    return [problem.coefficients(each)[0] for each in both]
 
 
 def sparse_guess(problem: Interpolation) -> np.ndarray:

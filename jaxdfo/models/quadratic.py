@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxdfo.runtime import checks
-from jaxdfo.runtime.display import axes_or_new, fit_fonts, literal
+from jaxdfo.runtime.display import axes_or_new, fit_fonts, literal, shortened
 from jaxdfo.runtime.layout import per_variable
 from jaxdfo.runtime.precision import Precision, real_array
 
@@ -143,9 +143,8 @@ def plot_pattern(
     palest = np.clip(smallest, largest / 10**_DECADES, largest / 10)
     # Without the scale's palest end, the smallest entry still stands out from a zero.
     shades = colors.ListedColormap(colormaps["YlGnBu"](np.linspace(0.22, 1, 256)))
-    image = ax.imshow(
-        shown, cmap=shades, norm=colors.LogNorm(palest, largest), interpolation="none"
-    )
+    shading = colors.LogNorm(palest, largest)
+    image = ax.imshow(shown, cmap=shades, norm=shading, interpolation="none")
     if shown.count() and np.asarray(matrix).dtype != bool:
         ticks = ticker.LogLocator(subs=(1, 2, 5) if palest > largest / 300 else (1,))
         ax.figure.colorbar(image, ax=ax, label=label, ticks=ticks, format="%g").minorticks_off()
@@ -166,5 +165,5 @@ def plot_pattern(
 
 def _label(name: Any, index: int) -> str:
     text = " ".join(str(name).split())
-    label = literal(text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 1] + "…")
+    label = literal(shortened(text, _LONGEST_LABEL))
     return f"{index + 1}: {label}" if label.count("?") > text.count("?") else label

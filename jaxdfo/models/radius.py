@@ -133,9 +133,8 @@ class RadiusSearch:
                 break
             level = max(self._value_error(probe), probe.remainder)
             further = self._look_further(probe, level)
-            is_constant = (
-                max(probe.linear, probe.signal, probe.remainder) <= _NOT_NOISE * probe.rounding
-            )
+            largest = max(probe.linear, probe.signal, probe.remainder)
+            is_constant = largest <= _NOT_NOISE * probe.rounding
             if is_constant and not math.isnan(further.signal):
                 probe = further
                 continue
@@ -191,6 +190,5 @@ class RadiusSearch:
 
     def _is_good(self, probe: Probe) -> bool:
         """Float32 values cannot be as good as float64 ones."""
-        return self._relative_error(probe) <= max(
-            _GOOD, self.sampler.epsilon ** (1 / (self.degree + 1)) / 4
-        )
+        attainable = self.sampler.epsilon ** (1 / (self.degree + 1)) / 4
+        return self._relative_error(probe) <= max(_GOOD, attainable)

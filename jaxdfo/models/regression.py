@@ -87,13 +87,10 @@ class KeptTerms:
                     hessian[term] = hessian[term[::-1]] = unit * entry
         numbers, errors = lower @ found, np.linalg.norm(lower @ factor, axis=1)
         errors[~lower.any(axis=1)] = np.nan
-        return Regressed(
-            Quadratic(center, numbers[n] + level, numbers[:n], hessians[0]),
-            Quadratic(center, errors[n], errors[:n], hessians[1]),
-            found[len(terms) :],
-            float(residuals @ residuals),
-            len(residuals) - len(found),
-        )
+        model = Quadratic(center, numbers[n] + level, numbers[:n], hessians[0])
+        unit_errors = Quadratic(center, errors[n], errors[:n], hessians[1])
+        squares, spare = float(residuals @ residuals), len(residuals) - len(found)
+        return Regressed(model, unit_errors, found[len(terms) :], squares, spare)
 
     def aliases(self) -> list[list[Term]]:
         """Each group of terms, one of them in the model, that these points cannot tell apart."""

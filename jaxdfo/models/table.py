@@ -12,17 +12,9 @@ import jax
 import numpy as np
 
 from jaxdfo.kernels.basis import BASES
+from jaxdfo.kernels.fitting import table as kernel
 from jaxdfo.kernels.fitting.interpolation import Derivatives
-from jaxdfo.kernels.fitting.table import (
-    ZERO_RESIDUAL,
-    FitStatus,
-    Fitted,
-    Observations,
-    Sites,
-    TableFitter,
-    chi_bound,
-    unit_lengths,
-)
+from jaxdfo.kernels.fitting.table import FitStatus, Fitted, Observations, Sites, TableFitter
 from jaxdfo.kernels.fitting.terms import Terms
 from jaxdfo.models import large
 from jaxdfo.models.quadratic import Quadratic
@@ -38,39 +30,39 @@ _FEW_ROWS, _ROW_STEP = 128, 16
 # From this many entries the matrix takes a gigabyte to solve with, so it is not formed.
 _MANY_ENTRIES = 10**7
 
-_MESSAGES = {
-    FitStatus.FITTED.value: "Fitted.",
-    FitStatus.NOT_FINITE.value: "The data holds NaN or infinity: remove or replace those points.",
-    FitStatus.CONSTANT_VARIABLE.value: (
+_MESSAGES: dict[int, str] = {
+    FitStatus.FITTED: "Fitted.",
+    FitStatus.NOT_FINITE: "The data holds NaN or infinity: remove or replace those points.",
+    FitStatus.CONSTANT_VARIABLE: (
         "A variable is constant, so its derivatives are unknown: remove its column, or vary it."
     ),
-    FitStatus.DEGENERATE.value: (
+    FitStatus.DEGENERATE: (
         "The points are collinear or coplanar, or too few of them are distinct, so the gradient is "
         "not determined: add points that vary each variable independently of the others. "
         "With free_diagonal, each variable needs three different values."
     ),
-    FitStatus.INFEASIBLE.value: (
+    FitStatus.INFEASIBLE: (
         "Infeasible: no model passes through these points, as when repeated points disagree. "
         "Allow for that with `noise`: 'auto', the standard deviation of one value, or a larger one."
     ),
-    FitStatus.UNSOLVED.value: (
+    FitStatus.UNSOLVED: (
         "The ℓ1 problem was not solved to its tolerance: use float64, state some `noise` or a "
         "larger one, or add points."
     ),
-    FitStatus.NO_SPARE.value: (
+    FitStatus.NO_SPARE: (
         "Too few points are left over to measure the noise by: add points, repeat some, or state "
         "the `noise`."
     ),
-    FitStatus.UNCONFIRMED.value: (
+    FitStatus.UNCONFIRMED: (
         "Not confirmed: the model does not predict runs that were left out. Either no model of "
         "this degree describes the values, or the runs are too few or too noisy: add runs, narrow "
         "their ranges, or state the `noise`."
     ),
-    FitStatus.UNTESTED.value: (
+    FitStatus.UNTESTED: (
         "Not confirmed: no run can be spared to test the model. Add runs, or give 0 as the `noise` "
         "to interpolate without a test."
     ),
-    FitStatus.NOISIER.value: (
+    FitStatus.NOISIER: (
         "Not confirmed: runs that were left out are missed by far more than the stated `noise`, so "
         "some terms may be false. Leave it out, and it is found from the runs."
     ),
@@ -161,10 +153,8 @@ def fit_rows(data: FitProblem, used: np.ndarray, noise: Any, *, quick: bool = Fa
     terms, p = data.terms, used.shape[-1]
     precision = Precision.of(data.points, data.values, data.center, noise, data.scale)
     with precision.scope():
-        epsilons = [
-            precision.cast(max(rounding_error(array.dtype), rounding_error(precision.dtype)))
-            for array in (data.points, data.values)
-        ]
+        given = (rounding_error(array.dtype) for array in (data.points, data.values))
+        epsilons = [precision.cast(max(each, rounding_error(precision.dtype))) for each in given]
         fitter = TableFitter(terms, data.model, is_traced(noise) or bool(np.any(noise)))
         arrays = data.points, data.values, data.blocks, noise, data.scale
         points, values, blocks, noise, scale = map(precision.cast, arrays)
@@ -244,7 +234,7 @@ class _LargeTable:
         if np.any(high - low <= 2 * sites.epsilon * np.abs(low + high)):
             return
         with float64(on_host=True):
-            self._scale = np.asarray(unit_lengths(high - low, sites.scale))
+            self._scale = np.asarray(kernel.unit_lengths(high - low, sites.scale))
         self._at = (center - low - high) / self._scale
         scaled, blocks = ((points - low - high) / self._scale)[self.used], sites.blocks[self.used]
         self._problem = large.Interpolation(fitter.terms, scaled, values[self.used], blocks)
@@ -263,7 +253,10 @@ class _LargeTable:
             offsets = np.full(self._sites.blocks.shape[1], np.nan)
             return Fitted(nothing, offsets, math.nan, np.int32(status))  # type: ignore[arg-type]
         problem, solved, rows = self._problem, True, self.used.sum()
-        allowed = noise * chi_bound(problem.rank) + ZERO_RESIDUAL * self._rounding * rows**0.5
+        allowed = (
+            noise * kernel.chi_bound(problem.rank)
+            + kernel.ZERO_RESIDUAL * self._rounding * rows**0.5
+        )
         if self._fitter.model == "frobenius":
             x = problem.nearest()
         elif noise:

@@ -120,9 +120,8 @@ def confirm(data: FitProblem, validated: Validated, known_noise: float = 0.0) ->
         return validated
     predicts = error <= _LARGEST_SHARE * _spread(data)
     # A steep slope must not vouch for the Hessian, which has to do better than having none.
-    terms_help = (
-        exact or not regression.kept or error <= _required_gain(data) * regression.free_error()
-    )
+    needs_no_test = exact or not regression.kept
+    terms_help = needs_no_test or error <= _required_gain(data) * regression.free_error()
     return validated if predicts and terms_help else validated.with_status(FitStatus.UNCONFIRMED)
 
 

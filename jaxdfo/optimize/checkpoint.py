@@ -43,6 +43,11 @@ class Stored(NamedTuple):
     state: dict[str, np.ndarray]  # empty unless this release can read it
     inherited_status: int | None  # a success that a release without a confirmation gave
 
+    def finished(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The point and the outputs of every evaluation that has finished, told or not."""
+        waiting = [(a.point, a.outputs) for a in self.pending if a.outputs is not None]
+        return [*zip(self.points, self.outputs, strict=True), *waiting]
+
 
 def encode(run: Run) -> journal.Arrays:
     problem, pending, n = run.problem, run.pending, run.problem.layout.size
@@ -245,17 +250,13 @@ def _difference(old: Problem, problem: Problem) -> str | None:
     if not np.array_equal(np.flatnonzero(old.log), np.flatnonzero(problem.log)):
         return f"it has log={np.flatnonzero(old.log).tolist()}"
     options = {"method": "method_name", "lower bounds": "lower", "upper bounds": "upper"}
-    for name, field in (
-        options | {name: name for name in ("x0", "radius", "noise", "sparsity")}
-    ).items():
+    options |= {name: name for name in ("x0", "radius", "noise", "sparsity")}
+    for name, field in options.items():
         before, now = getattr(old, field), getattr(problem, field)
         if not np.array_equal(before, now):
             with np.printoptions(threshold=12, precision=17):
-                return (
-                    f"it has {name} {before}, not {now}"
-                    if name != "sparsity"
-                    else "its sparsity differs"
-                )
+                values = f"it has {name} {before}, not {now}"
+                return "its sparsity differs" if name == "sparsity" else values
     return None
 
 

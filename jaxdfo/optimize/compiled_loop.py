@@ -16,7 +16,8 @@ from jaxdfo.kernels.linalg import in_any_lane, select
 from jaxdfo.kernels.optimizer import core
 from jaxdfo.kernels.optimizer.confirm import check as checks, verdict
 from jaxdfo.kernels.optimizer.goal import ConstrainedValue, Goal
-from jaxdfo.kernels.optimizer.method import ConfirmedMethod, Method, Pending, RunStatus, Settings
+from jaxdfo.kernels.optimizer.method import ConfirmedMethod, Method, Pending, Settings
+from jaxdfo.kernels.optimizer.status import RunStatus
 from jaxdfo.optimize.logarithms import LogScale
 from jaxdfo.optimize.problem import Problem
 from jaxdfo.optimize.result import Outcome, Trail, assemble
@@ -104,9 +105,8 @@ def _trace(function: UserFunction) -> tuple[Any, list[Any], Any]:
     x = jax.ShapeDtypeStruct((function.layout.size,), jnp.result_type(float))
     inputs = x, jax.ShapeDtypeStruct((), jnp.int32), arrays
     closed = jax.make_jaxpr(functools.partial(_outputs, static))(*inputs)
-    shapes = jax.tree.map(
-        lambda a: jax.ShapeDtypeStruct(np.shape(a), jnp.result_type(a)), (closed.consts, *inputs)
-    )
+    given = closed.consts, *inputs
+    shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(np.shape(a), jnp.result_type(a)), given)
     run = functools.partial(jax.core.eval_jaxpr, closed.jaxpr)
     text = jax.jit(lambda constants, x, serial, arrays: run(constants, x, serial, *arrays))
     try:
@@ -214,9 +214,8 @@ def _loop(
         (ask_round(state, check, jnp.int32(0), ask_first), blank),
     )
     state, facts = last.state, last.state.of_search(settings).outputs
-    history = history._replace(
-        excess=facts.excess(history.excess) if limited else history.violations
-    )
+    excess = facts.excess(history.excess) if limited else history.violations
+    history = history._replace(excess=excess)
     value = jnp.where(state.best_value < jnp.inf, state.best_value, jnp.nan)
     found = scale.to_user(state.best_point), value, state.best_outputs
     report, findings = method.report(state.memory, settings), None

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxdfo.kernels.optimizer.method import RunStatus
+from jaxdfo.kernels.optimizer.status import RunStatus
 from jaxdfo.optimize.problem import Problem
 from jaxdfo.optimize.run import Asked, Run
 from jaxdfo.optimize.saving import Saver
@@ -25,6 +25,7 @@ class Watchers:
     saver: Saver
     callback: Callable[[Any], Any] | None = None
     history: bool = True
+    progress: bool | None = False
 
     def __post_init__(self) -> None:
         if not (self.callback is None or callable(self.callback)):
@@ -42,18 +43,12 @@ class Watchers:
             run.stopped_by_callback = True
 
 
-def run_on_host(
-    problem: Problem,
-    objective: Objective,
-    watchers: Watchers,
-    progress: bool | None,
-    workers: int | None = None,
-) -> Any:
-    """In rounds or, if `workers` is given, with a new point whenever one of them is free."""
+def run_on_host(problem: Problem, objective: Objective, watchers: Watchers, workers: int) -> Any:
+    """In rounds or, if there are `workers`, with a new point whenever one of them is free."""
     with watchers.saver.held():
         run = watchers.saver.open(problem, objective)
         try:
-            with _progress(run, progress) as shown:
+            with _progress(run, watchers.progress) as shown:
                 if workers:
                     _keep_busy(run, objective, watchers, shown, workers)
                 else:

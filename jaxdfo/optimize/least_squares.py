@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxdfo.optimize.host_loop import Watchers
 from jaxdfo.optimize.minimize import Calling, drive
 from jaxdfo.optimize.outputs import Outputs
 from jaxdfo.optimize.problem import Limits, Problem
 from jaxdfo.optimize.result import LeastSquaresResult
+from jaxdfo.optimize.saving import Saver
 from jaxdfo.runtime import checks
 from jaxdfo.runtime.layout import Layout
 
@@ -89,8 +91,10 @@ def least_squares(
     limits = Limits(budget, batch_size, min_radius, gtol, target, ftol, xtol)
     outputs = Outputs.of_residuals(jac_sparsity, Layout.of(x0))
     problem = Problem.of(x0, method, bounds, radius, noise, None, limits, outputs, log)
-    calling = Calling(executor, on_error, key, asynchronous, jit, progress)
-    return drive(problem, fun, (x0, args), calling, checkpoint, callback, history)
+    calling = Calling(args, executor, on_error, key, asynchronous, jit)
+    return drive(
+        problem, fun, x0, calling, Watchers(Saver(checkpoint), callback, history, progress)
+    )
 
 
 def _either(**names: Any) -> Any:

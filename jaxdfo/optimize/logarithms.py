@@ -109,11 +109,10 @@ class LogScale(NamedTuple):
         stretch, library = self.stretch(center), self._library(center)
         hessian = report.hessian - library.diag(library.where(self.grid > 0, report.gradient, 0))
         with np.errstate(all="ignore"):
+            gradient, hessian = report.gradient / stretch, hessian / stretch / stretch[:, None]
+            jacobian = None if report.jacobian is None else report.jacobian / stretch
             return report._replace(
-                center=center,
-                gradient=report.gradient / stretch,
-                hessian=hessian / stretch / stretch[:, None],
-                jacobian=None if report.jacobian is None else report.jacobian / stretch,
+                center=center, gradient=gradient, hessian=hessian, jacobian=jacobian
             )
 
     def _library(self, array: Any) -> Any:

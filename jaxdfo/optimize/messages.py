@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxdfo.kernels.optimizer.method import Doubt, RunStatus
-from jaxdfo.runtime.display import describe
+from jaxdfo.kernels.optimizer.status import Doubt, RunStatus
+from jaxdfo.runtime.display import describe, variables
 from jaxdfo.runtime.precision import is_traced
 
 MESSAGES: dict[int, str] = {
@@ -47,7 +47,6 @@ _ONE_VALUE = (
     "But every value was the same: check that the function uses x, and that it has not "
     "underflowed or saturated at x0."
 )
-_MOST_NAMED = 10
 
 
 def message(result: Any, names: Sequence[str] | None = None) -> str:
@@ -60,9 +59,7 @@ def message(result: Any, names: Sequence[str] | None = None) -> str:
         names = [*map(repr, result.x.keys())]
 
     def listed(chosen: np.ndarray) -> str:
-        shown = [names[k] if names else str(k) for k in np.flatnonzero(chosen).tolist()]
-        more = f" and {len(shown) - _MOST_NAMED} more" if shown[_MOST_NAMED:] else ""
-        return f"variable{'s' * (len(shown) > 1)} {', '.join(shown[:_MOST_NAMED])}{more}"
+        return variables([names[k] if names else str(k) for k in np.flatnonzero(chosen).tolist()])
 
     sentences += [text.format(listed(doubts == d)) for d, text in _DOUBTS.items() if d in doubts]
     if result.status == RunStatus.STALLED and not {Doubt.FLAT, Doubt.ROUGH} & {*doubts.tolist()}:

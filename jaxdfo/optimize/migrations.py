@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxdfo.kernels.optimizer.method import RunStatus
+from jaxdfo.kernels.optimizer.status import RunStatus
 
 State = dict[str, np.ndarray]
 
@@ -12,10 +12,8 @@ State = dict[str, np.ndarray]
 def from_format_1(state: State, outputs: np.ndarray) -> State:
     """It knew only plain values, and its default method had 81 classes of terms."""
     best = state["state.best_value"]
-    changed: dict[str, Any] = {
-        "best_outputs": best[None],
-        "best_excess": np.where(best < np.inf, 0, best),
-    }
+    excess = np.where(best < np.inf, 0, best)
+    changed: dict[str, Any] = {"best_outputs": best[None], "best_excess": excess}
     memory = _under("state.memory.", state)
     if len(memory.get("weights.classes", ())) == 81:
         changed |= {
@@ -63,17 +61,8 @@ def renamed(state: State) -> State:
 
 
 # Formats 1 and 2 had one search and no confirmation, so these parts start as in a new run.
-NEW_IN_FORMAT_3 = tuple(
-    f"state.{name}"
-    for name in (
-        "search.",
-        "start_",
-        "tolerance",
-        "roughness",
-        "memory.steps",
-        "memory.restarts",
-    )
-)
+_NEW = "search.", "start_", "tolerance", "roughness", "memory.steps", "memory.restarts"
+NEW_IN_FORMAT_3 = tuple(f"state.{name}" for name in _NEW)
 
 
 def old_success(state: State, points: np.ndarray, noise: float, epsilon: float) -> int | None:

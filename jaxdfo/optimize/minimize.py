@@ -106,45 +106,32 @@ def minimize(
     limits = Limits(max_evals, batch_size, min_radius, gtol, target, ftol)
     outputs = Outputs.of_value(constraints, constraint_bounds, Layout.of(x0))
     problem = Problem.of(x0, method, bounds, radius, noise, sparsity, limits, outputs, log)
-    calling = Calling(executor, on_error, key, asynchronous, jit, progress)
-    return drive(problem, fun, (x0, args), calling, checkpoint, callback, history)
+    calling = Calling(args, executor, on_error, key, asynchronous, jit)
+    return drive(
+        problem, fun, x0, calling, Watchers(Saver(checkpoint), callback, history, progress)
+    )
 
 
 class Calling(NamedTuple):
     """The options on how the function is called."""
 
+    args: Any
     executor: Any
     on_error: str
     key: Any
     asynchronous: bool
     jit: bool
-    progress: bool | None
 
 
-def drive(
-    problem: Problem,
-    fun: Callable[..., Any],
-    given: tuple[Any, Any],
-    calling: Calling,
-    checkpoint: Any,
-    callback: Callable[[Any], Any] | None,
-    history: bool,
-) -> Any:
-    """Run on the host, or compiled if need be. `given` is the user's own x0 and args."""
-    executor, on_error, key, asynchronous, jit, progress = calling
-    options = {
-        "split": problem.outputs.split,
-        "executor": executor,
-        "on_error": on_error,
-        "key": key,
-    }
-    objective = Objective(fun, problem.layout, given[1], **options)
+def drive(problem: Problem, fun: Callable, x0: Any, calling: Calling, watchers: Watchers) -> Any:
+    """Run on the host, or compiled if need be. `x0` is the user's own."""
+    args, executor, on_error, key, asynchronous, jit = calling
+    objective = Objective(fun, problem.layout, args, problem.outputs.split, executor, on_error, key)
     args = objective.function.args
-    workers = _workers(executor, problem.limits.batch_size) if asynchronous else None
+    workers = _workers(executor, problem.limits.batch_size) if asynchronous else 0
     if not (jit or problem.traced or is_traced(args)):
-        watchers = Watchers(Saver(checkpoint), callback, history)
         try:
-            result = run_on_host(problem, objective, watchers, progress, workers)
+            result = run_on_host(problem, objective, watchers, workers)
         except TracedValueError:
             if objective.count:
                 raise
@@ -152,15 +139,16 @@ def drive(
             if objective.last_error and not result.success:
                 _LOG.warning("fun raised, and was skipped. The last was %s", objective.last_error)
             return result
-    for_the_host = {"checkpoint": checkpoint, "callback": callback, "executor": executor}
-    for name, value in (for_the_host | {"progress": progress or None}).items():
+    for_the_host: dict = {"checkpoint": watchers.saver.path, "callback": watchers.callback}
+    for_the_host |= {"executor": executor, "progress": watchers.progress or None}
+    for name, value in for_the_host.items():
         if value is not None:
             raise ValueError(
                 f"{name} cannot be used in a compiled run, which never returns to Python: "
                 f"leave out {name}, or call with jit=False and outside jit and vmap"
             )
-    with jax.default_device(devices.of(given[0], args)):
-        return run_compiled(problem, objective.function, history)
+    with jax.default_device(devices.of(x0, args)):
+        return run_compiled(problem, objective.function, watchers.history)
 
 
 def _workers(executor: Any, batch_size: int) -> int:

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdfo.kernels.optimizer.method import RunStatus
+from jaxdfo.kernels.optimizer.status import RunStatus
 from jaxdfo.optimize import checkpoint as checkpoints
 from jaxdfo.optimize.host_loop import Watchers
 from jaxdfo.optimize.outputs import Outputs
@@ -177,11 +177,8 @@ class Optimizer:
 
     def _evaluations(self, rows: np.ndarray, values: Any) -> list[Evaluation]:
         layout, outputs = self._run.problem.layout, self._run.problem.outputs
-        listed = (
-            list(np.asarray(values) if isinstance(values, jax.Array) else values)
-            if np.iterable(values)
-            else [values]
-        )
+        given = np.asarray(values) if isinstance(values, jax.Array) else values
+        listed = list(given) if np.iterable(values) else [values]
         # One point's residuals, or its (value, c), need no list around them.
         is_bare = outputs.split and len(rows) == 1 and len(listed) > 1
         if len(listed := [values] if is_bare else listed) != len(rows):
@@ -212,10 +209,8 @@ class Optimizer:
             raise ValueError("points holds NaN or infinity: only a value may be NaN")
         inside = np.clip(rows, problem.lower, problem.upper)
         for row, column in np.argwhere(np.abs(rows - inside) > TOLD_ROUNDING * np.abs(inside)):
-            name, bounds = (
-                problem.layout.name(column),
-                (problem.lower[column], problem.upper[column]),
-            )
+            bounds = problem.lower[column], problem.upper[column]
+            name = problem.layout.name(column)
             raise ValueError(
                 f"points[{row}] has {rows[row, column]} for variable {name}, outside its bounds "
                 f"({bounds[0]}, {bounds[1]}): leave that point out"

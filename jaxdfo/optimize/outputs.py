@@ -55,11 +55,7 @@ class _Splitter:
                     f"fun returned {returned!r:.80}: constraint_bounds needs (value, c)"
                 )
             return {"fun": returned}
-        parts = (
-            dict(zip(("fun", "fun's c"), returned, strict=True))
-            if self.paired
-            else {"fun": returned}
-        )
+        parts = {"fun": returned[0], "fun's c": returned[1]} if self.paired else {"fun": returned}
         for index, (function, args) in enumerate(self.functions):
             parts[f"constraints[{index}]"] = function(x(), *args)
         return parts
@@ -96,10 +92,8 @@ class Outputs:
     @classmethod
     def of_value(cls, constraints: Any, constraint_bounds: Any, layout: Layout) -> "Outputs":
         listed = constraints if isinstance(constraints, list | tuple) else [constraints]
-        read = [
-            _read(f"constraints[{index}]", constraint, layout)
-            for index, constraint in enumerate([] if constraints is None else listed)
-        ]
+        listed = [] if constraints is None else listed
+        read = [_read(f"constraints[{k}]", each, layout) for k, each in enumerate(listed)]
         parts = [part for part, _ in read]
         if constraint_bounds is not None:
             if hasattr(constraint_bounds, "lb"):
@@ -158,10 +152,8 @@ class Outputs:
             lows.append(library.broadcast_to(part.low, size))
             highs.append(library.broadcast_to(part.high, size))
             if part.matrix is not None:
-                linear[start : start + size], slopes[start : start + size] = (
-                    True,
-                    part.matrix[:, free],
-                )
+                linear[start : start + size] = True
+                slopes[start : start + size] = part.matrix[:, free]
             start += size
         low, high = (library.concatenate(sides) * 1.0 for sides in (lows, highs))
         size = library.maximum(*(library.where(abs(s) < math.inf, abs(s), 0) for s in (low, high)))
@@ -213,7 +205,5 @@ def _read(name: str, constraint: Any, layout: Layout) -> tuple[Part, tuple[Calla
     matrix = np.atleast_2d(np.asarray(real_array(name, constraint.A), float))
     if matrix.shape[1] != layout.size or not np.isfinite(matrix).all():
         raise ValueError(f"{name} has A of shape {matrix.shape}: give {layout.size} finite columns")
-    return _part(name, constraint.lb, constraint.ub, matrix), (
-        _Matrix(matrix.tobytes(), layout),
-        (),
-    )
+    product = _Matrix(matrix.tobytes(), layout)
+    return _part(name, constraint.lb, constraint.ub, matrix), (product, ())

@@ -213,9 +213,8 @@ _with_radius = compiled(_complete, static=1, light=True)
 
 
 def _size(name: str, value: Any) -> Any:
-    return (
-        value if value is None or is_traced(value) else checks.positive(name, value, or_zero=True)
-    )
+    is_unchecked = value is None or is_traced(value)
+    return value if is_unchecked else checks.positive(name, value, or_zero=True)
 
 
 def _start(x0: Any, lower: Any, upper: Any) -> Any:

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdfo.kernels.optimizer.confirm.verdict import Findings
-from jaxdfo.kernels.optimizer.method import Report, RunStatus
+from jaxdfo.kernels.optimizer.method import Report
+from jaxdfo.kernels.optimizer.status import RunStatus
 from jaxdfo.models.quadratic import Quadratic, plot_pattern
 from jaxdfo.optimize import messages
 from jaxdfo.optimize.convergence import plot_convergence, plot_violations
@@ -212,14 +213,8 @@ def assemble(problem: Problem, outcome: Outcome, trail: Trail | None) -> Any:
         status = int(status)
     success = (status >= RunStatus.CONVERGED) & (status <= RunStatus.PRECISION)
     whole = problem.expand(outcome.point, problem.x0)
-    common = (
-        layout.unflatten(whole),
-        real(outcome.value),
-        outcome.nfev,
-        outcome.nit,
-        success,
-        status,
-    )
+    x, value = layout.unflatten(whole), real(outcome.value)
+    common = x, value, outcome.nfev, outcome.nit, success, status
     history: Any = trail and History(layout.unflatten(trail.points), real(trail.values))
 
     findings = outcome.findings
@@ -227,9 +222,8 @@ def assemble(problem: Problem, outcome: Outcome, trail: Trail | None) -> Any:
     is_judged = (success & (status != RunStatus.TARGET)) | (status == RunStatus.STALLED)
     is_judged = findings is not None and findings.complete & is_judged
     doubts = library.where(is_judged, findings.doubts if findings else 0, 0 * problem.free)
-    on_bound = library.where(
-        whole <= problem.lower, -1, library.where(whole >= problem.upper, 1, 0)
-    )
+    on_upper = library.where(whole >= problem.upper, 1, 0)
+    on_bound = library.where(whole <= problem.lower, -1, on_upper)
     remarks = on_bound, problem.expand(doubts, 0)
 
     if problem.outputs.kind == RESIDUALS:
@@ -237,21 +231,16 @@ def assemble(problem: Problem, outcome: Outcome, trail: Trail | None) -> Any:
         if findings:
             stretch = scale.stretch(outcome.point)
             jacobian = library.where(is_judged, findings.jacobian / stretch, jacobian)
-            inverse = library.where(
-                is_judged, findings.inverse * stretch * stretch[:, None], inverse
-            )
+            checked = findings.inverse * stretch * stretch[:, None]
+            inverse = library.where(is_judged, checked, inverse)
         m, n = jacobian.shape
         # Without a confirmation, a success is either the target or residuals of zero.
         has_errors = success & (status != RunStatus.TARGET) & (m > n)
         covariance = library.where(has_errors, inverse * 2 * outcome.value / max(m - n, 1), np.nan)
         fitted = outcome.outputs, problem.expand(jacobian, 0), square(covariance, 0)
         return LeastSquaresResult._make([*common, *map(real, fitted), history, *remarks])
-    model = Quadratic(
-        real(problem.expand(report.center, problem.x0)),
-        real(report.value),
-        real(problem.expand(report.gradient, 0)),
-        real(square(report.hessian, 0)),
-    )
+    center, gradient = problem.expand(report.center, problem.x0), problem.expand(report.gradient, 0)
+    model = Quadratic(*map(real, (center, report.value, gradient, square(report.hessian, 0))))
     interactions = square(report.interactions, False)
     multipliers = outcome.outputs[1:]  # Without constraints this is empty.
     if problem.outputs.kind == CONSTRAINTS:

@@ -9,7 +9,8 @@ import numpy as np
 
 from jaxdfo.kernels.optimizer import core
 from jaxdfo.kernels.optimizer.confirm import check as checks, verdict
-from jaxdfo.kernels.optimizer.method import Pending, RunStatus
+from jaxdfo.kernels.optimizer.method import Pending
+from jaxdfo.kernels.optimizer.status import RunStatus
 from jaxdfo.optimize.problem import Problem
 from jaxdfo.optimize.result import Outcome, Trail, assemble
 from jaxdfo.runtime.compiling import compiled
@@ -95,9 +96,7 @@ class Run:
             proposal, check = self._propose()
             point = self._scale.to_user(np.array(proposal.point))
             point = self.problem.expand(point, self.problem.x0)
-            is_repeat = self._planned and any(
-                (point == asked.point).all() for asked in self.pending
-            )
+            is_repeat = self._planned and any((point == a.point).all() for a in self.pending)
             self.check = check
             self.adopt(proposal.state)
             if not is_repeat:  # a state rebuilt from a checkpoint plans its pending points again
@@ -184,24 +183,17 @@ class Run:
         self._next = None
 
     def result(self, history: bool = True) -> Any:
-        status, (proposal, check) = self.decide(), self._propose()
-        evaluations = self.log.points, self.log.outputs
-        return self._result(*evaluations, status, proposal.state, check, history)
+        told = self.log.points, self.log.outputs
+        return self._result(told, self.decide(), self._propose(), history)
 
     def result_so_far(self) -> Any:
         """For a run that an exception ended: every finished evaluation, and no new model."""
-        return self._result(*self.finished(), RunStatus.RUNNING, self.state, None, True)
+        now = _Next(core.Proposal._make([self.state, None, RunStatus.RUNNING]))
+        return self._result(self.finished(), RunStatus.RUNNING, now, history=True)
 
-    def _result(
-        self,
-        points: np.ndarray,
-        rows: np.ndarray,
-        status: RunStatus,
-        state: core.RunState,
-        check: checks.Check | None,
-        history: bool,
-    ) -> Any:
-        """`rows` holds the outputs at each of the points."""
+    def _result(self, evaluations: tuple, status: RunStatus, latest: _Next, history: bool) -> Any:
+        """`evaluations` is the points, and a row of outputs for each."""
+        (points, rows), state, check = evaluations, latest.proposal.state, latest.check
         problem = self.problem
         with np.errstate(all="ignore"):
             values, violations = problem.goal.merit(rows), None
@@ -219,9 +211,8 @@ class Run:
             point, value, outputs = points[best], values[best], rows[best]
         found = point[problem.free], value, outputs, self._facts.worst(outputs)
         outcome = Outcome(*found, len(rows), self.state.steps, status, *beliefs)
-        return assemble(
-            problem, outcome, Trail(points, values, violations, excess) if history else None
-        )
+        trail = Trail(points, values, violations, excess) if history else None
+        return assemble(problem, outcome, trail)
 
     def _excess(self, state: core.RunState, outputs: np.ndarray) -> np.ndarray:
         return self._facts._replace(tolerance=np.asarray(state.tolerance)).excess(outputs)

@@ -89,9 +89,7 @@ class Saver:
     def replace(self, run: Run) -> None:
         """Save over whatever the file holds, unless that has evaluations which the run lacks."""
         if self.path and self.path.exists() and self.path.stat().st_size:
-            stored = checkpoint.read(self.path)
-            theirs = [*zip(stored.points, stored.outputs, strict=True)]
-            theirs += [(a.point, a.outputs) for a in stored.pending if a.outputs is not None]
+            theirs = checkpoint.read(self.path).finished()
             if lost := len(_successes(theirs) - _successes(zip(*run.finished(), strict=True))):
                 raise ValueError(
                     f"{self.path} holds {lost} evaluations that this run lacks. It was left "

@@ -9,14 +9,8 @@ from typing import Any
 from jaxdfo.optimize.minimize import minimize
 from jaxdfo.optimize.result import Result
 
-_OURS = inspect.signature(minimize).parameters.keys() - {
-    "fun",
-    "x0",
-    "args",
-    "bounds",
-    "callback",
-    "constraints",
-}
+_PASSED_BY_SCIPY = {"fun", "x0", "args", "bounds", "callback", "constraints"}
+_OURS = inspect.signature(minimize).parameters.keys() - _PASSED_BY_SCIPY
 # What SciPy's own derivative-free methods call our options.
 _ALIASES = {
     "maxfev": "max_evals",
@@ -72,15 +66,8 @@ def scipy_method(
         return out_of_iterations
 
     watched = notify is not None or maxiter is not None
-    result = minimize(
-        fun,
-        x0,
-        args,
-        bounds=bounds,
-        constraints=constraints,
-        callback=after_a_round if watched else None,
-        **keywords,
-    )
+    keywords["callback"] = after_a_round if watched else None
+    result = minimize(fun, x0, args, bounds=bounds, constraints=constraints, **keywords)
     message = "Reached maxiter before converging." if out_of_iterations else result.message
     if disp:
         print(
@@ -97,9 +84,8 @@ def _translated(options: dict[str, Any]) -> dict[str, Any]:
     given = {name: value for name, value in options.items() if value is not None}
     named = {_ALIASES.get(name, name): value for name, value in given.items()}
     if unknown := sorted(named.keys() - _OURS - set(_DERIVATIVES)):
-        warnings.warn(
-            f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=4
-        )
+        message = f"Unknown solver options: {', '.join(unknown)}"
+        warnings.warn(message, OptimizeWarning, stacklevel=4)
     if named.get("max_evals") == math.inf:
         del named["max_evals"]
     return {name: value for name, value in named.items() if name in _OURS}

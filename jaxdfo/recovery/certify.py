@@ -20,7 +20,7 @@ from jaxdfo.kernels.l1.conditioning import Scaled, equilibrate
 from jaxdfo.kernels.linalg import norm, or_one
 from jaxdfo.recovery import last_resort
 from jaxdfo.recovery.arguments import Padding, check_groups, check_matrix, check_weights, with_free
-from jaxdfo.runtime import checks
+from jaxdfo.runtime import batch, checks
 from jaxdfo.runtime.batch import Batched, Workload, batch_shape, solve_batch, solve_in_turn
 from jaxdfo.runtime.compiling import compiled
 from jaxdfo.runtime.display import describe
@@ -128,10 +128,9 @@ def _prove_complex(A: Any, weights: Any, x: Any, labels: Any, precision: Precisi
     A = xp.block([[A.real, -A.imag], [A.imag, A.real]])
     weights, x = (xp.concatenate(two, -1) for two in ([weights, weights], [x.real, x.imag]))
     proof = _prove(A, weights, x, np.tile(labels, 2), 0, False, precision)
-    return proof._replace(
-        dual=proof.dual[..., :p] + 1j * proof.dual[..., p:],
-        direction=proof.direction[..., :q] + 1j * proof.direction[..., q:],
-    )
+    dual = proof.dual[..., :p] + 1j * proof.dual[..., p:]
+    direction = proof.direction[..., :q] + 1j * proof.direction[..., q:]
+    return proof._replace(dual=dual, direction=direction)
 
 
 def _prove(
@@ -141,13 +140,13 @@ def _prove(
     padding = Padding.of(A, free, math.inf if precision.traced or labels is not None else count)
     capacity = min(p + padding.rows + 1, q + padding.columns)
     solver = _MatrixCertifier(capacity, precision.dtype.name, nonnegative)
-    sizes: dict[str, Any] = {"working_bytes": 8 * p * (5 * q + 6 * p), "traced": precision.traced}
+    size = 8 * p * (5 * q + 6 * p)
 
     def solve(A: Any, weights: Any, x: Any) -> Proof:
         grouping = None if labels is None else Batched("groups", labels, 1)
         matrix = _GivenMatrix(Batched("A", A, 2), Batched("weights", weights, 1), grouping)
         problem = Batched("x", x, 1)
-        proof = solve_batch(solver, matrix, problem, **sizes, work=SEARCH_WORKLOAD)
+        proof = solve_batch(solver, matrix, problem, size, precision.traced, SEARCH_WORKLOAD)
         if precision.traced or proof.decided.all():
             return proof
         return _settle_undecided(proof, nonnegative, matrix, problem)
@@ -181,15 +180,13 @@ class _MatrixCertifier(Certifier):
         A, weights, labels = jax.lax.stop_gradient(matrix)
         scaled = equilibrate(A, weights, each_row=True)
         exact = Dense(scaled.matrix)
-        return _ScaledMatrix(
-            exact, RowFactor.of(exact), scaled.rows, scaled.columns, weights, labels
-        )
+        rows = RowFactor.of(exact)
+        return _ScaledMatrix(exact, rows, scaled.rows, scaled.columns, weights, labels)
 
     def init(self, prepared: _ScaledMatrix, x: Any) -> ProofSearch:
         """Data that is not valid gets signs of NaN, and no search."""
-        signs, fixed, labels = Planted.of(
-            jax.lax.stop_gradient(x), prepared.weights != 0, prepared.labels
-        )
+        x = jax.lax.stop_gradient(x)
+        signs, fixed, labels = Planted.of(x, prepared.weights != 0, prepared.labels)
         valid = jnp.isfinite(x).all() & jnp.isfinite(prepared.exact.matrix).all()
         valid &= (prepared.weights >= 0).all() & ~(self.nonnegative & (signs < 0).any())
         valid &= ~(fixed & (prepared.weights == jnp.inf)).any()
@@ -201,13 +198,9 @@ class _MatrixCertifier(Certifier):
         direction = proof.direction * prepared.column_scale
         direction /= or_one(jnp.abs(direction).max())
         decided = proof.decided & jnp.isfinite(search.planted.signs).all()
-        return Proof(
-            proof.recovered & decided,
-            decided,
-            jnp.where(decided, proof.dual * prepared.row_scale, 0),
-            jnp.where(decided, direction / or_one(norm(direction)), 0),
-            proof.iterations,
-        )
+        dual = jnp.where(decided, proof.dual * prepared.row_scale, 0)
+        direction = jnp.where(decided, direction / or_one(norm(direction)), 0)
+        return Proof(proof.recovered & decided, decided, dual, direction, proof.iterations)
 
 
 @compiled
@@ -221,10 +214,9 @@ def _settle_undecided(proof: Proof, nonnegative: bool, *arguments: Any) -> Proof
     proof = jax.tree.map(np.array, proof)
     shape = batch_shape(arguments)
     for flat in np.flatnonzero(~proof.decided):
-        matrix, x = jax.tree.map(lambda each, flat=flat: each.rows(shape, flat), arguments)
-        if not (
-            np.isfinite(x).all() and np.isfinite(matrix.A).all() and (matrix.weights >= 0).all()
-        ):
+        matrix, x = batch.one_problem(arguments, shape, flat)
+        is_finite = np.isfinite(x).all() and np.isfinite(matrix.A).all()
+        if not (is_finite and (matrix.weights >= 0).all()):
             continue
         scaled, planted = jax.device_get(_restate(matrix, x))
         proved = last_resort.settle(scaled.matrix, planted, nonnegative)

@@ -29,7 +29,7 @@ from jaxdfo.recovery import tall
 from jaxdfo.recovery.arguments import Padding, check_weights, with_free
 from jaxdfo.recovery.crossover import crossover
 from jaxdfo.recovery.request import Options, Variant
-from jaxdfo.runtime.batch import Batched, batch_shape, solve_batch
+from jaxdfo.runtime.batch import Batched, batch_shape, one_problem, solve_batch
 from jaxdfo.runtime.precision import Precision, is_traced, kernel_rules
 
 # From this many b for one A, solving the sparse ones together repays its compilation. It keeps a
@@ -68,9 +68,8 @@ def solve(variant: Variant, precision: Precision, data: Data, options: Options) 
         )
         whole_path = batched("max_iterations", STEPS_PER_RANK * (min(p, q) + 5))
         on_path = problem._replace(max_iterations=whole_path)
-        matrix = WeightedMatrix(
-            batched("A", data.A, "pq"), batched("weights", data.weights, "q", 1)
-        )
+        weights = batched("weights", data.weights, "q", 1)
+        matrix = WeightedMatrix(batched("A", data.A, "pq"), weights)
         is_limited = options.max_iterations is not None
         if isinstance(form, Lasso):
             found = _along_paths(variant, precision, matrix, problem if is_limited else on_path)
@@ -96,9 +95,7 @@ def _by_interior_point(
         is_shared, is_warm = math.prod(batch_shape(matrix)) == 1, problem.start[1].array.any()
         first = SparseFirst(form, free) if is_shared and not is_warm else None
     size = 8 * p * (8 * q + 12 * p)
-    return solve_batch(
-        solver, matrix, problem, working_bytes=size, traced=precision.traced, first_pass=first
-    )
+    return solve_batch(solver, matrix, problem, size, precision.traced, first_pass=first)
 
 
 def _with_second_try(
@@ -128,9 +125,7 @@ def _with_second_try(
                 field[index] = np.ravel(value)
 
     for index in np.flatnonzero(is_open & isinstance(variant.form, Exact)):
-        (A, weights), own = jax.tree.map(
-            lambda a, i=index: a.rows(is_open.shape, i), (matrix, problem)
-        )
+        (A, weights), own = one_problem((matrix, problem), is_open.shape, index)
         weights = with_free(check_weights(weights, A.shape[1] - variant.free), variant.free)
         with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
             checked = crossover(variant.form, Data(A, own.b, weights, 0), rows.x[index], own.tol)

@@ -12,13 +12,7 @@ import jax
 import numpy as np
 
 from jaxdfo.kernels.l1.operators.maps import DenseMap, FunctionMap
-from jaxdfo.kernels.l1.operators.primal_dual import (
-    MAX_STEPS,
-    GroupedMap,
-    MapProblem,
-    PrimalDual,
-    first_order_tolerance,
-)
+from jaxdfo.kernels.l1.operators.primal_dual import MAX_STEPS, GroupedMap, MapProblem, PrimalDual
 from jaxdfo.kernels.l1.solve.derivative import Data
 from jaxdfo.kernels.l1.solve.problem import Solution
 from jaxdfo.recovery import tall, user_maps
@@ -35,13 +29,14 @@ _COPIES = 24
 # Its problems are large, and differ little in length.
 _WORKLOAD = Workload(problems_per_lane=2)
 
+_TOLERANCES = {"float64": 1e-6, "float32": 1e-3}
 _faults = compiled(user_maps.faults, light=True)
 
 
 def solve(variant: Variant, precision: Precision, data: Data, options: Options) -> Solution:
     """`data.A` is an array or a map, b is complex if anything is, and the weights are given."""
     A, b, tol = data.A, data.b, options.tol
-    tol = first_order_tolerance(precision.dtype) if tol is None else tol
+    tol = _TOLERANCES[precision.dtype.name] if tol is None else tol
     p, q = b.shape[-1], data.weights.shape[-1] + variant.free
     is_array = isinstance(A, np.ndarray | jax.Array)
     if is_array and tall.is_tall(p, q):
@@ -89,14 +84,12 @@ def solve(variant: Variant, precision: Precision, data: Data, options: Options) 
         with precision.scope():
             if isinstance(A, FunctionMap):
                 b = _tested(A, tests, b, tol)
-            matrix = jax.tree.map(
-                _unbatched, GroupedMap(None if is_array else A, options.labels, signs)
-            )
+            matrix = GroupedMap(None if is_array else A, options.labels, signs)
+            matrix = jax.tree.map(_unbatched, matrix)
             if is_array:
                 whole = Batched("A", precision.cast(A, is_complex(A)), 2)
                 matrix, size = matrix._replace(A=DenseMap(whole)), size + 2 * dtype.itemsize * p * q
-            sizes = {"working_bytes": size, "traced": precision.traced}
-            found = solve_batch(solver, matrix, problem_of(b), **sizes, work=_WORKLOAD)
+            found = solve_batch(solver, matrix, problem_of(b), size, precision.traced, _WORKLOAD)
     return (
         found if variant.joint else found._replace(x=found.x[..., 0, :], dual=found.dual[..., 0, :])
     )

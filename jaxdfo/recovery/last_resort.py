@@ -148,9 +148,8 @@ def _least_steep_groups(
     labels = np.unique(labels, return_inverse=True)[1]
 
     def sums(values: np.ndarray) -> np.ndarray:
-        np.add.at(
-            totals := np.zeros((labels.max(initial=0) + 1, *values.shape[1:])), labels, values
-        )
+        totals = np.zeros((labels.max(initial=0) + 1, *values.shape[1:]))
+        np.add.at(totals, labels, values)
         return totals
 
     v, normal = -offset @ basis, np.zeros(len(offset))

@@ -221,9 +221,8 @@ def _choose_form(
     form = Lasso(nonnegative) if penalty is None else Penalised(nonnegative)
     level = lasso if penalty is None else penalty
     if noisy or norm != 2 or (penalty is not None and lasso is not None):
-        other = (
-            f"max_residual={max_residual}" if noisy else f"norm={norm}" if norm != 2 else "lasso"
-        )
+        other = f"norm={norm}" if norm != 2 else "lasso"
+        other = f"max_residual={max_residual}" if noisy else other
         raise ValueError(
             f"{form.level_name} and {other} belong to different problems: each has its own way to "
             "allow for a residual, so pass only one of them"

@@ -62,9 +62,8 @@ def solve(
         if options.start:
             x, dual = options.start
             options = options._replace(start=(x, factors.reduce(dual[signals])[0][plain]))
-        small = solve_small(
-            variant, precision, data._replace(A=factors.R, b=small_b[plain]), options
-        )
+        small_data = data._replace(A=factors.R, b=small_b[plain])
+        small = solve_small(variant, precision, small_data, options)
         failure = xp.where(small.status == _SOLVED, int(SolveStatus.STALLED), small.status)
         failure = xp.where(misfit.is_equation & is_beyond[..., 0, 0], _INFEASIBLE, failure)
 

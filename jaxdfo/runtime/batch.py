@@ -164,11 +164,15 @@ def batch_shape(*trees: Any) -> tuple[int, ...]:
         ) from None
 
 
+def one_problem(arguments: Any, shape: tuple[int, ...], index: Any) -> Any:
+    """The arrays of one problem of the flattened batch, from a pytree of `Batched`."""
+    return jax.tree.map(lambda argument: argument.rows(shape, index), arguments)
+
+
 def solve_batch(
     solver: Solver | DirectSolver,
     matrix: Any,
     problem: Any,
-    *,
     working_bytes: int,
     traced: bool,
     work: Workload = Workload(),
@@ -221,12 +225,7 @@ def _solve_in_trace(solver: AnySolver, sizes: Plan, whole: Chunk, shape: tuple[i
 
 
 def _solve_on_host(
-    solver: AnySolver,
-    sizes: Plan,
-    whole: Chunk,
-    shape: tuple[int, ...],
-    indices: np.ndarray,
-    working_bytes: int,
+    solver: AnySolver, sizes: Plan, whole: Chunk, shape: tuple, indices: np.ndarray, bytes_each: int
 ) -> Any:
     """Solve the problems at these indices of the flattened batch, whose arguments `whole` holds."""
     count = len(indices)
@@ -241,7 +240,7 @@ def _solve_on_host(
             return solve(slice(None))[1]
     # From the host, each worker can take the shared matrix to its own device.
     whole = whole._replace(shared=jax.device_get(whole.shared))
-    threads, step = workers.worker_count(working_bytes), sizes.chunk_size
+    threads, step = workers.worker_count(bytes_each), sizes.chunk_size
     if sizes.lanes == 1 and not isinstance(solver, LockstepSolver):
         step = min(step, math.ceil(count / (_CHUNKS_PER_WORKER * threads)))
     chunks = (slice(first, first + step) for first in range(0, count, step))

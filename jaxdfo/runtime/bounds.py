@@ -49,9 +49,8 @@ def _is_low_and_high(bounds: Any, layout: Layout) -> bool:
     if not layout.is_array or (len(shape) > 1 and layout.size != 2):
         return True
     kinds = (numbers.Real, type(None), jax.Array)
-    return all(isinstance(side, kinds) for side in bounds) and (
-        layout.leaves[0].is_jax or all(np.ndim(side) == 0 for side in bounds)
-    )
+    are_numbers = all(isinstance(side, kinds) for side in bounds)
+    return are_numbers and (layout.leaves[0].is_jax or all(np.ndim(side) == 0 for side in bounds))
 
 
 def _unzip(bounds: Any, layout: Layout) -> tuple[Any, Any]:

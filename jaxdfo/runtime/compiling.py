@@ -86,12 +86,13 @@ def compiled(
     def call(*arguments: Any) -> Any:
         fixed, data = arguments[:static], arguments[static:]
         leaves, tree = jax.tree.flatten(data)
-        plain = calls_user or is_traced(leaves) or _FLAGS.jax_disable_jit
-        plain = plain or not jax.sharding.get_abstract_mesh().empty
-        types = tuple(
-            (a.shape, a.dtype) if type(a) is np.ndarray else jax.typeof(a) for a in leaves
+        plain, x64 = (
+            calls_user or is_traced(leaves) or _FLAGS.jax_disable_jit,
+            _FLAGS.jax_enable_x64,
         )
-        signature = _Signature(fixed, tree, types, light, _FLAGS.jax_enable_x64, devices.default())
+        plain = plain or not jax.sharding.get_abstract_mesh().empty
+        types = [(a.shape, a.dtype) if type(a) is np.ndarray else jax.typeof(a) for a in leaves]
+        signature = _Signature(fixed, tree, tuple(types), light, x64, devices.default())
 
         def build() -> Callable:
             # This is a new function each time, so that JAX's own caches let go of it when we do.
@@ -180,9 +181,8 @@ def _load(traced: _TracedCall, device: Any) -> Callable:
         raise LookupError("the store does not hold this program")
     _load_lapack()
     with _quiet_loader():
-        return serialize_executable.deserialize_and_load(
-            content, traced.in_tree, traced.out_tree, device.client, [device]
-        )
+        trees = traced.in_tree, traced.out_tree
+        return serialize_executable.deserialize_and_load(content, *trees, device.client, [device])
 
 
 def _compile_and_store(lowered: Any, options: dict[str, Any], key: str) -> Callable:

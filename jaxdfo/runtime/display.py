@@ -14,6 +14,7 @@ import numpy as np
 from jaxdfo.runtime.files import write_atomically
 
 _SIZE = (7.0, 5.0)
+_MOST_NAMED = 10
 # Journals refuse the Type 3 fonts that Matplotlib would embed.
 _TRUETYPE: Any = {"pdf.fonttype": 42, "ps.fonttype": 42}
 _NO_FONT = (
@@ -40,9 +41,7 @@ def two_panels(ax: Any, widening: float) -> Any:
 
 def printable(text: str) -> str:
     """Control characters become escapes, since they would steer a terminal and spoil an SVG."""
-    return "".join(
-        ascii(letter)[1:-1] if letter != "\n" and _is_control(letter) else letter for letter in text
-    )
+    return "".join(ascii(c)[1:-1] if c != "\n" and _is_control(c) else c for c in text)
 
 
 def _is_control(letter: str) -> bool:
@@ -58,6 +57,10 @@ def literal(text: str) -> str:
     if lacking := {letter for letter in text if _font_with(letter) is None}:
         warnings.warn(_NO_FONT, stacklevel=1)  # From one line, Python shows it only once.
     return "".join("?" if letter in lacking else letter for letter in text).replace("$", r"\$")
+
+
+def shortened(text: str, length: int) -> str:
+    return text if len(text) <= length else text[: length - 1] + "…"
 
 
 def fit_fonts(ax: Any) -> Any:
@@ -126,15 +129,20 @@ def save_plot(draw: Callable[[Any], Any], path: Path) -> None:
     write_atomically(path, image.getvalue())
 
 
+def variables(names: Sequence[str]) -> str:
+    """Such as "variables 0, 3", for a message."""
+    more = f" and {len(names) - _MOST_NAMED} more" if names[_MOST_NAMED:] else ""
+    return f"variable{'s' * (len(names) > 1)} {', '.join(names[:_MOST_NAMED])}{more}"
+
+
 def describe(status: Any, messages: Sequence[str] | Mapping[int, str]) -> str:
     """One problem's message or, for a batch, each message once with how many it applies to."""
     status = np.asarray(status)
     if status.ndim == 0:
         return messages[int(status)]
     codes, counts = np.unique(status, return_counts=True)
-    lines = [
-        f"{k} of {status.size}: {messages[int(c)]}" for c, k in zip(codes, counts, strict=True)
-    ]
+    counted = zip(codes.tolist(), counts, strict=True)
+    lines = [f"{count} of {status.size}: {messages[int(code)]}" for code, count in counted]
     return "\n".join(lines) or "The batch is empty."
 
 

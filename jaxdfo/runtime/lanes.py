@@ -153,11 +153,10 @@ def _keep_lanes_full(progress: _Progress, plan: Plan, steps: _Steps, count: Arra
         own, states = _map_if(waiting, steps.start, jnp.minimum(arriving, count - 1).clip(0))
         states = _mark_done(states, arriving >= count)
         slots = jnp.where(served, slots, width)
+        lanes = _Lanes(_put(lanes.own, slots, own), _put(lanes.states, slots, states), lanes.usage)
+        occupant = _put(progress.occupant, slots, jnp.where(arriving < count, arriving, -1))
         return _Progress(
-            _Lanes(_put(lanes.own, slots, own), _put(lanes.states, slots, states), lanes.usage),
-            _put(progress.occupant, slots, jnp.where(arriving < count, arriving, -1)),
-            arriving[-1] + 1,
-            _put(progress.results, leaving, finished),
+            lanes, occupant, arriving[-1] + 1, _put(progress.results, leaving, finished)
         )
 
     def work_remains(progress: _Progress) -> Array:

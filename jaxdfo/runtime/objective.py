@@ -171,9 +171,8 @@ class UserFunction(NamedTuple):
 
 
 def _is_refusal_of_jax(error: Exception) -> bool:
-    return isinstance(error, RuntimeError) and any(
-        sign in str(error) for sign in ("no_tracing", "Disallowed")
-    )
+    signs = "no_tracing", "Disallowed"
+    return isinstance(error, RuntimeError) and any(sign in str(error) for sign in signs)
 
 
 class Objective:
@@ -191,7 +190,6 @@ class Objective:
         fun: Callable,
         layout: Layout,
         args: Any = (),
-        *,
         split: Callable | None = None,
         executor: Any = None,
         on_error: str = "raise",
@@ -355,8 +353,7 @@ def _checked(returned: Any, library: Any, source: str | None = None) -> Any:
     if jnp.issubdtype(array.dtype, jnp.complexfloating):
         raise TypeError(f"{name} returned a complex number: it must return a real one")
     is_numeric = jnp.issubdtype(array.dtype, jnp.number)
-    if library is np and not (
-        is_numeric or all(hasattr(v, "__float__") for v in array.ravel().tolist())
-    ):
+    is_numeric = is_numeric or library is not np
+    if not (is_numeric or all(hasattr(v, "__float__") for v in array.ravel().tolist())):
         raise TypeError(refusal.format(returned))
     return array.ravel()

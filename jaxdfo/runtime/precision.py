@@ -64,8 +64,12 @@ def number_array(name: str, value: Any) -> Any:
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries: fill or remove them")
     try:
-        array: Any = jnp.asarray(value) if _holds_tracers(value) else value
-        array = array if isinstance(array, jax.Array) else np.asarray(array)
+        is_jax = isinstance(value, jax.Array) or (
+            isinstance(value, list | tuple) and is_traced(value)
+        )
+        array: Any = (
+            value if isinstance(value, jax.Array) else (jnp if is_jax else np).asarray(value)
+        )
     except ValueError as error:
         raise ValueError(f"{name} is ragged: give every row the same length") from error
     if array.dtype == object and all(isinstance(v, numbers.Complex) for v in array.flat):
@@ -74,10 +78,6 @@ def number_array(name: str, value: Any) -> Any:
     if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
         raise TypeError(f"{name} has dtype {array.dtype}: it must hold real numbers")
     return array
-
-
-def _holds_tracers(value: Any) -> bool:
-    return isinstance(value, list | tuple) and is_traced(value)
 
 
 class Precision(NamedTuple):

@@ -22,9 +22,8 @@ import numpy as np
 _BRIEF_SECONDS = 0.15
 # A worker ends after this long without work, so that none outlives a caller who was killed.
 _IDLE_SECONDS = 20
-_ENVIRONMENT = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL", "NUMBA")} | {
-    "XLA_PYTHON_CLIENT_PREALLOCATE": "false"
-}
+_ENVIRONMENT = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL", "NUMBA")}
+_ENVIRONMENT["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
 
 
 class Calls(NamedTuple):

@@ -3,7 +3,7 @@
 import functools
 import itertools
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from fractions import Fraction
 from typing import Any
 
@@ -46,9 +46,8 @@ def plot_comparison(
     if not listed or not all(isinstance(study, Study) for study in listed):
         raise TypeError(f"studies={studies!r} is not a list of studies: pass results of sweep")
     heading, labels = common_and_own(listed)
-    labelled = list(
-        zip(map(str, studies) if isinstance(studies, Mapping) else labels, listed, strict=True)
-    )
+    names = map(str, studies) if isinstance(studies, Mapping) else labels
+    labelled = list(zip(names, listed, strict=True))
     ax = axes_or_new(ax)
     sparsities = sorted({int(h) for study in listed for h in study.sparsity})
     if winners:
@@ -59,9 +58,7 @@ def plot_comparison(
         heading = ", ".join(filter(None, ["50% success", heading]))
     elif not isinstance(studies, Mapping) and (families := _families(labelled)):
         _draw_growth(ax, families, _comparable_sparsities(listed))
-    elif len(listed) > 1 and all(
-        label.startswith("noise") and "," not in label for label in labels
-    ):
+    elif len(listed) > 1 and all(re.fullmatch("noise[^,]*", label) for label in labels):
         _draw_errors(ax, sorted(listed, key=lambda study: study.noise))
         heading = re.sub(", success: .*", "", heading)
     elif len(sparsities) <= len(_LINES):
@@ -80,9 +77,8 @@ def common_and_own(studies: list[Study]) -> tuple[str, list[str]]:
         for title, study in zip(titles, studies, strict=True):
             title += ["ℓ1"] * (study.model == "l1" and not study.solver)
     if len({study.nonnegative for study in studies}) > 1:
-        titles = [
-            t + ["signed"] * (not s.nonnegative) for t, s in zip(titles, studies, strict=True)
-        ]
+        for title, study in zip(titles, studies, strict=True):
+            title += ["signed"] * (not study.nonnegative)
     # A proof of ℓ1's success needs no tolerance, so the one that the others share is the title's.
     criteria = {study._experiment.criterion() for study in studies if study.solver}
     for title, study in zip(titles, studies, strict=True):
@@ -93,9 +89,8 @@ def common_and_own(studies: list[Study]) -> tuple[str, list[str]]:
         own = [f"{label} seed {s.seed}".strip() for label, s in zip(own, studies, strict=True)]
     own = [study.label or label or "plain" for label, study in zip(own, studies, strict=True)]
     numbered = (f"{name} ({own[: k + 1].count(name)})" for k, name in enumerate(own))
-    return ", ".join(common), [
-        a if own.count(a) == 1 else b for a, b in zip(own, numbered, strict=True)
-    ]
+    labels = [a if own.count(a) == 1 else b for a, b in zip(own, numbered, strict=True)]
+    return ", ".join(common), labels
 
 
 def _legend(ax: Any, *entries: list) -> None:
@@ -132,11 +127,16 @@ def _draw_rates(ax: Any, labelled: list[tuple[str, Study]], sparsities: list[int
     _legend(ax, handles, labels)
 
 
-def _draw_transitions(ax: Any, labelled: list[tuple[str, Study]]) -> None:
+def _draw_halves(ax: Any, labelled: list[tuple[str, Study]], draw: Callable[..., bool]) -> None:
+    """Draw each study's 50% transition, or say in the legend that its grid misses it."""
     for index, (label, study) in enumerate(labelled):
-        name = " " * label.startswith("_") + literal(label)  # Matplotlib hides such labels
-        if not plots.draw_transition(ax, study, 0.5, name, **_style(index)):
+        name = " " * label.startswith("_") + literal(label)  # Matplotlib hides such labels.
+        if not draw(ax, study, 0.5, name, **_style(index)):
             ax.plot([], [], label=f"{name}: outside its grid", **_style(index))
+
+
+def _draw_transitions(ax: Any, labelled: list[tuple[str, Study]]) -> None:
+    _draw_halves(ax, labelled, plots.draw_transition)
     experiments = [study._experiment for _, study in labelled]
     if len({experiment.width for experiment in experiments}) == 1:
         plots.draw_full_interpolation(ax, experiments[0])
@@ -145,10 +145,7 @@ def _draw_transitions(ax: Any, labelled: list[tuple[str, Study]]) -> None:
 
 
 def _draw_ratios(ax: Any, labelled: list[tuple[str, Study]]) -> None:
-    for index, (label, study) in enumerate(labelled):
-        name = " " * label.startswith("_") + literal(label)
-        if not plots.draw_ratios(ax, study, 0.5, name, **_style(index)):
-            ax.plot([], [], label=f"{name}: outside its grid", **_style(index))
+    _draw_halves(ax, labelled, plots.draw_ratios)
     # With free columns the theory differs from one size to the next.
     studies = [study for _, study in labelled]
     experiments = [study._experiment for study in studies]
@@ -249,10 +246,8 @@ def _draw_growth(
     names = list(sparsities)[:: -(-len(sparsities) // most)]
     for kind, (label, family) in enumerate(families.items()):
         sizes = np.array([study.n for study in family])
-        for probability, line in (0.95, "-"), (0.5, ":"):
-            found = [
-                np.clip(s.transition(probability), s.samples.min(), s.samples.max()) for s in family
-            ]
+        for level, line in (0.95, "-"), (0.5, ":"):
+            found = [np.clip(s.transition(level), s.samples.min(), s.samples.max()) for s in family]
             for index, name in enumerate(names):
                 places = (s.sparsity.tolist().index(sparsities[name][s.n]) for s in family)
                 curve = np.transpose([t[:, j] for t, j in zip(found, places, strict=True)])
@@ -260,10 +255,8 @@ def _draw_growth(
                 style = _style(kind * len(names) + index)
                 plots.draw_curve(ax, sizes, curve, full, linestyle=line, **style)
     ax.plot([], [], color="0.4", linestyle=":", label="50% success")
-    top, every = (
-        ax.get_ylim()[1],
-        [study.n or 0 for family in families.values() for study in family],
-    )
+    top = ax.get_ylim()[1]
+    every = [study.n or 0 for family in families.values() for study in family]
     n = np.linspace(min(every), max(every))
     ax.plot(n, (n + 1) * (n + 2) / 2, color="0.15", linestyle="--", label="full interpolation")
     ax.set(xlabel="variables, $n$", ylabel="samples for 95% success, $p$")

@@ -27,10 +27,8 @@ def cells_at_ratios(
     experiment: Experiment, samples: Any, sparsity: Any, delta: Any, rho: Any
 ) -> list[Cell]:
     """δ = p/N may take the place of the samples, and ρ = h/p of the sparsity."""
-    for counts, ratios, names in (
-        (samples, delta, "samples and delta"),
-        (sparsity, rho, "sparsity and rho"),
-    ):
+    axes = {"samples and delta": (samples, delta), "sparsity and rho": (sparsity, rho)}
+    for names, (counts, ratios) in axes.items():
         if counts is not None and ratios is not None:
             raise ValueError(f"{names} cannot be combined: they are one axis, so give only one")
     if samples is None:
@@ -47,9 +45,8 @@ def cells_at_ratios(
 
 def _ratios(name: str, given: Any) -> list:
     listed = given if isinstance(given, str) or not np.iterable(given) else list(given)
-    ratios = [
-        checks.positive(name, r) for r in np.ravel(_RATIOS if given is None else listed).tolist()
-    ]
+    listed = np.ravel(_RATIOS if given is None else listed).tolist()
+    ratios = [checks.positive(name, ratio) for ratio in listed]
     if not ratios or max(ratios) > 1:
         raise ValueError(f"{name}={given!r} is out of range: give ratios above 0 and up to 1")
     return ratios

@@ -59,9 +59,8 @@ def _changed_counts(kind: Kind, stored: dict[Cell, Tally], execution: Execution)
     for cell, now in fresh.counts.tallies().items():
         then = stored[cell]
         same_count = abs(now.successes - then.successes) <= now.undecided + then.undecided
-        same_error = math.isclose(
-            now.squared_error, then.squared_error, rel_tol=0.01, abs_tol=1e-12
-        )
+        errors = now.squared_error, then.squared_error
+        same_error = math.isclose(*errors, rel_tol=0.01, abs_tol=1e-12)
         if not (same_count and same_error):
             counts = f"{then.successes} successes, not {now.successes}"
             return (

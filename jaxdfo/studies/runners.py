@@ -69,9 +69,8 @@ class _Cluster(Runner):
 
     def map(self, function: Callable, tasks: Iterable, bytes_each: int) -> Generator:
         with _cluster_errors():
-            yield from workers.in_order(
-                lambda t: self._submit(function, t), tasks, self.worker_count
-            )
+            submit = functools.partial(self._submit, function)
+            yield from workers.in_order(submit, tasks, self.worker_count)
 
     # Dask's workers are processes already.
     map_with_processes = map

@@ -41,18 +41,12 @@ def wilson(successes: Any, trials: Any, confidence: float) -> Interval:
     z = ndtri((1 + confidence) / 2)
     spread = z * np.sqrt(successes * (trials - successes) / np.maximum(trials, 1) + z * z / 4)
     centre, total = successes + z * z / 2, trials + z * z
-    return Interval(
-        np.where(successes == 0, 0.0, (centre - spread) / total),
-        np.where(successes == trials, 1.0, (centre + spread) / total),
-    )
+    low = np.where(successes == 0, 0.0, (centre - spread) / total)
+    return Interval(low, np.where(successes == trials, 1.0, (centre + spread) / total))
 
 
 def fit_transition(
-    samples: np.ndarray,
-    successes: np.ndarray,
-    trials: np.ndarray,
-    probability: float,
-    confidence: float,
+    samples: Any, successes: Any, trials: Any, probability: float, confidence: float
 ) -> Transition:
     """Fit P(success) = Φ(Φ⁻¹(probability) + slope·(samples - m)) and return m.
 
@@ -129,9 +123,8 @@ def quantile(
     for below in rates < probability, rates <= probability:  # These differ on a plateau.
         index = (below.sum(axis=0) - 1).clip(0, last - 1)
         first, second = scores[index, columns], scores[index + 1, columns]
-        middle += (
-            samples[index] + np.diff(samples)[index] * (level - first) / (second - first)
-        ) / 2
+        beyond = np.diff(samples)[index] * (level - first) / (second - first)
+        middle += (samples[index] + beyond) / 2
 
     failures = trials - successes
     fit = xlogy(successes, rates / probability) + xlogy(failures, (1 - rates) / (1 - probability))

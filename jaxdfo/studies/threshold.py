@@ -9,13 +9,13 @@ import numpy as np
 from scipy.special import ndtri
 
 from jaxdfo.runtime import checks
-from jaxdfo.studies import statistics
 from jaxdfo.studies.design.experiment import LARGEST_COUNT, OPTIONS, Cell, Experiment, Grid, Tally
 from jaxdfo.studies.kinds import kind_of
 from jaxdfo.studies.kinds.kind import Kind, Targets
 from jaxdfo.studies.resuming import open_study
 from jaxdfo.studies.run import run_trials
 from jaxdfo.studies.runners import Execution
+from jaxdfo.studies.statistics import fit_transition
 from jaxdfo.studies.study import Study
 
 # Each cell gets this many trials while the transition is still being looked for.
@@ -70,10 +70,10 @@ def find_threshold(
             "for each `sparsity`. For a grid, or for delta and rho, use `sweep`"
         )
     experiment = Experiment.checked(n, nested=nested, **options)
+    probability = checks.probability("probability", probability)
+    within = checks.positive("within", within)
     goal = _SearchGoal(
-        checks.probability("probability", probability),
-        checks.positive("within", within),
-        checks.integer("max_trials", max_trials, 1, LARGEST_COUNT),
+        probability, within, checks.integer("max_trials", max_trials, 1, LARGEST_COUNT)
     )
     kind = kind_of(experiment)
     search = _add_nested_trials if experiment.nested else _add_cells
@@ -137,9 +137,8 @@ def _more_trials(half: float, goal: _SearchGoal, spent: int) -> int:
 def _guesses(experiment: Experiment, sparsity: int, goal: _SearchGoal) -> list[int]:
     centre, width = experiment.gaussian_moments(sparsity)
     scores = ndtri(goal.probability) + np.array([-1.5, 0, 1.5])
-    return sorted(
-        {min(max(1, round(centre + max(width, 1) * z)), experiment.most_samples) for z in scores}
-    )
+    places = (round(centre + max(width, 1) * z) for z in scores)
+    return sorted({min(max(1, p), experiment.most_samples) for p in places})
 
 
 def _next_cells(
@@ -150,11 +149,8 @@ def _next_cells(
     spent = sum(tally.trials for tally in seen.values())
     places, more = _plan(experiment, sparsity, seen, goal)
     more = min(more, goal.max_trials - spent)
-    return {
-        Cell(p, sparsity): seen.get(p, Tally()).trials + share
-        for index, p in enumerate(places)
-        if (share := len(range(index, more, len(places))))
-    }
+    shares = {p: len(range(index, more, len(places))) for index, p in enumerate(places)}
+    return {Cell(p, sparsity): seen.get(p, Tally()).trials + k for p, k in shares.items() if k}
 
 
 def _plan(
@@ -167,9 +163,7 @@ def _plan(
     samples = np.array(list(seen))
     trials, successes = np.array([tally[:2] for tally in seen.values()]).T
     spent, first, last = int(trials.sum()), int(samples[0]), int(samples[-1])
-    middle, low, high = statistics.fit_transition(
-        samples, successes, trials, goal.probability, 0.95
-    )
+    middle, low, high = fit_transition(samples, successes, trials, goal.probability, 0.95)
     if math.isnan(middle):  # The transition is not bracketed yet, so reach out as far again.
         reach, most = max(last - first, 2), min(2 * experiment.width, experiment.most_samples)
         if successes.sum() < goal.probability * spent:

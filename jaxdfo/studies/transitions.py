@@ -5,9 +5,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from jaxdfo.studies import statistics
 from jaxdfo.studies.design.experiment import Grid
-from jaxdfo.studies.statistics import Level, Transition
+from jaxdfo.studies.statistics import Level, Transition, fit_transition, quantile
 from jaxdfo.studies.store.tallies import TallyTable
 from jaxdfo.studies.store.thresholds import Layer, coarsened, fullest
 
@@ -35,7 +34,7 @@ class ProbitFits:
         return Transition(*np.array([self.crossing(samples, *each, level) for each in columns]).T)
 
     def crossing(self, axis: Any, successes: Any, trials: Any, level: Level) -> Sequence[float]:
-        return statistics.fit_transition(axis, successes, trials, *level)
+        return fit_transition(axis, successes, trials, *level)
 
     def thresholds(self) -> np.ndarray:
         raise AttributeError("only a nested study has thresholds: pass nested=True to sweep")
@@ -57,15 +56,11 @@ class Quantiles:
         """Where a folder holds a sparsity on several grids, the narrowest interval is taken."""
         best = np.full((3, len(self._sparsity)), np.nan)
         for grid, trials, successes in self._counts:
-            rows, held = (
-                np.isin(grid.samples, self._samples),
-                np.isin(self._sparsity, grid.sparsity),
-            )
+            rows = np.isin(grid.samples, self._samples)
+            held = np.isin(self._sparsity, grid.sparsity)
             counts = successes[np.ix_(rows, np.searchsorted(grid.sparsity, self._sparsity[held]))]
             found = np.full_like(best, np.nan)
-            found[:, held] = statistics.quantile(
-                np.array(grid.samples)[rows], counts, trials, *level
-            )
+            found[:, held] = quantile(np.array(grid.samples)[rows], counts, trials, *level)
             is_better = np.isnan(best[0]) | (found[2] - found[1] < best[2] - best[1])
             best = np.where(is_better, found, best)
         return Transition(*best)
@@ -75,9 +70,7 @@ class Quantiles:
         if not (most := trials.max()):
             return [np.nan] * 3
         full = trials == most
-        return np.ravel(
-            statistics.quantile(axis[full], successes[full, None], most, *level)
-        ).tolist()
+        return np.ravel(quantile(axis[full], successes[full, None], most, *level)).tolist()
 
     def thresholds(self) -> np.ndarray:
         rows = coarsened(self._rows, self._stored_grid, self._grid)

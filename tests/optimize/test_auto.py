@@ -6,7 +6,7 @@ import scipy.optimize
 from scipy.optimize import rosen
 
 from jaxdfo import Optimizer, minimize
-from jaxdfo.kernels.optimizer.method import RunStatus
+from jaxdfo.kernels.optimizer.status import RunStatus
 
 START = np.array([-1.2, 1.0])
 N = 10

@@ -10,7 +10,7 @@ import pytest
 
 import jaxdfo
 from jaxdfo.kernels.optimizer.goal import METHODS
-from jaxdfo.kernels.optimizer.method import RunStatus
+from jaxdfo.kernels.optimizer.status import RunStatus
 from jaxdfo.optimize import compiled_loop
 from tests.optimize.functions import bowl, valley
 

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from jaxdfo import Optimizer, minimize, scipy_method
-from jaxdfo.kernels.optimizer.method import RunStatus
+from jaxdfo.kernels.optimizer.status import RunStatus
 from tests.optimize.functions import Recorded
 
 # The nearest point to (2, 1) in the unit disc, with x ≥ y, is on the circle.

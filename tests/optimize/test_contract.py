@@ -7,7 +7,7 @@ import pytest
 
 from jaxdfo import Optimizer, minimize
 from jaxdfo.kernels.optimizer.goal import METHODS
-from jaxdfo.kernels.optimizer.method import RunStatus
+from jaxdfo.kernels.optimizer.status import RunStatus
 from tests.optimize.functions import Recorded, bowl, valley
 
 pytestmark = pytest.mark.parametrize("method", METHODS)

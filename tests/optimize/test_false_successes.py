@@ -12,7 +12,7 @@ from scipy.optimize import rosen
 
 from bench import disguised_problems, disguises
 from jaxdfo import least_squares, minimize, scipy_method
-from jaxdfo.kernels.optimizer.method import RunStatus
+from jaxdfo.kernels.optimizer.status import RunStatus
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 # Each family of three variables and each disguise once, from a seed that neither half of it uses.

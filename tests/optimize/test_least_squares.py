@@ -11,7 +11,7 @@ import scipy.sparse
 
 from jaxdfo import Optimizer, least_squares, minimize
 from jaxdfo.kernels.optimizer.many.kernel import KernelModel
-from jaxdfo.kernels.optimizer.method import RunStatus
+from jaxdfo.kernels.optimizer.status import RunStatus
 from jaxdfo.runtime.precision import float64
 from tests.optimize.functions import Recorded
 

@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.optimize import Bounds
 
 import jaxdfo
-from jaxdfo.kernels.optimizer.method import RunStatus
+from jaxdfo.kernels.optimizer.status import RunStatus
 from jaxdfo.optimize.messages import MESSAGES
 from jaxdfo.optimize.outputs import Outputs
 from jaxdfo.optimize.problem import Limits, Problem

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import jaxdfo
-from jaxdfo.kernels.optimizer.method import RunStatus
 from jaxdfo.kernels.optimizer.paper import samples
+from jaxdfo.kernels.optimizer.status import RunStatus
 from jaxdfo.optimize.run import Run
 from tests.optimize.functions import bowl, valley
 

@@ -7,7 +7,7 @@ from scipy.optimize import rosen
 
 from bench import verdicts
 from jaxdfo import least_squares, minimize
-from jaxdfo.kernels.optimizer.method import RunStatus
+from jaxdfo.kernels.optimizer.status import RunStatus
 
 
 @pytest.mark.parametrize("kind", verdicts.KINDS)

@@ -70,9 +70,7 @@ class Inputs:
         else:
             program = os.path.abspath(shutil.which(program) or program)
         command = [program, *map(self._from_a_run, words)]
-        values = "".join(
-            f"# {name} = {float(v)!r}\n" for name, v in zip(self._names, x, strict=True)
-        )
+        values = "".join(f"# {name} = {float(v)!r}\n" for name, v in self._values(x).items())
         (folder / COMMAND).touch(0o600)  # The command may hold a password.
         (folder / COMMAND).write_bytes(os.fsencode(f"{values}{shlex.join(command)}\n"))
         return command

@@ -44,9 +44,7 @@ class Reading:
                 r"number, as in 'yield = (\S+)'"
             )
         self.result, self._several = result, several
-        self.identity = (f", reading {result}" if result else "") + (
-            f", at {match!r}" if match else ""
-        )
+        self.identity = f", reading {result}" * bool(result) + f", at {match!r}" * bool(match)
 
     def numbers(self, output: IO[bytes], folder: Path | None) -> list[float]:
         text, source = self._text(output, folder)

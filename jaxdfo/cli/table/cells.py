@@ -69,11 +69,8 @@ def find_name(
     key: str, names: Sequence[str], positions: Sequence[int], where: str = "among the columns"
 ) -> int:
     """The index of the one with this name, in any letter case, or at this position."""
-    for wanted, keys in (
-        (key, list(names)),
-        (key.strip().casefold(), [name.casefold() for name in names]),
-        (key, [str(position) for position in positions]),
-    ):
+    folded = key.strip().casefold(), [name.casefold() for name in names]
+    for wanted, keys in (key, list(names)), folded, (key, list(map(str, positions))):
         if keys.count(wanted) == 1:
             return keys.index(wanted)
     listed = ", ".join(map(repr, names[:30])) + (", …" if names[30:] else "")

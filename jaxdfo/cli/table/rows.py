@@ -115,11 +115,7 @@ def _infer_separator(lines: list[str], candidates: str) -> str:
     lines = evenly_sampled([x for x in lines if _A_NUMBER.search(x) and not COMMENT.match(x)], 40)
     for separator in candidates:
         rows = (next(_rows([line[:10_000]], separator)).cells for line in lines)
-        clean = (
-            cells
-            for cells in rows
-            if not any(_is_several_numbers(cell, separator) for cell in cells)
-        )
+        clean = (row for row in rows if not any(_is_several_numbers(c, separator) for c in row))
         split = sum(len(cells) > 1 and any(map(is_number, cells)) for cells in clean)
         if lines and 2 * split >= len(lines):
             return separator

@@ -121,9 +121,8 @@ def interpolate(offsets: Array, values: Array, used: Array, model: str) -> Deriv
 
     if model == "l1":
         only_one_fits = independent & (used.sum() == matrix.shape[1])
-        x = lax.cond(
-            in_any_lane(~only_one_fits), lambda: jnp.where(only_one_fits, x, least_l1()), lambda: x
-        )
+        has_choice = in_any_lane(~only_one_fits)
+        x = lax.cond(has_choice, lambda: jnp.where(only_one_fits, x, least_l1()), lambda: x)
     z = free.solve(b - quadratic @ x) * height
     hessian = x[layout(n, "canonical", x.dtype).column[:n, :n]] * (height / length / length)
     return Derivatives(level + z[-1] / sizes[1], z[:-1] / sizes[0] / length, hessian)

@@ -92,15 +92,13 @@ def prune(
         scatter = jnp.linalg.norm(fit.residual) / jnp.sqrt(spare)
         sigma = noise if trust_noise else jnp.maximum(noise, scatter)
         number = state.number + 1
-        threshold = (
-            full_threshold * jnp.minimum(number, RISING_ROUNDS).astype(A.dtype) / RISING_ROUNDS
-        )
+        risen = jnp.minimum(number, RISING_ROUNDS).astype(A.dtype)
+        threshold = full_threshold * risen / RISING_ROUNDS
         inside = jnp.abs(fit.x) / or_one(fit.spread)
         # The support's span takes its share of every other column's length.
         outside = jnp.abs(fit.residual @ A) / or_one(lengths * jnp.sqrt(spare / rows))
-        passes = jnp.where(
-            state.support, inside > threshold * sigma, outside > full_threshold * sigma
-        )
+        remains, enters = inside > threshold * sigma, outside > full_threshold * sigma
+        passes = jnp.where(state.support, remains, enters)
         support = strongest(passes * jnp.where(state.support, inside, outside))
         settled = (number >= RISING_ROUNDS) & (support == state.support).all()
         return _PruningRound(support, fit, number, settled | (number >= MOST_ROUNDS))

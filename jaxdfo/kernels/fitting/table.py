@@ -105,11 +105,8 @@ class TableFitter:
         if self.terms.degree == 1:
             has_enough_rows = used.sum() > self.terms.n + blocks.shape[1]
             degenerate |= has_enough_rows & (reduced.rank < self.terms.n)
-        status = jnp.select(
-            [~finite, constant.any(), degenerate],
-            [FitStatus.NOT_FINITE, FitStatus.CONSTANT_VARIABLE, FitStatus.DEGENERATE],
-            FitStatus.FITTED,
-        )
+        faults = [FitStatus.NOT_FINITE, FitStatus.CONSTANT_VARIABLE, FitStatus.DEGENERATE]
+        status = jnp.select([~finite, constant.any(), degenerate], faults, FitStatus.FITTED)
         return _FactoredSites(middle, scale, point_error, used, penalised, free, reduced, status)
 
     def solve(self, prepared: _FactoredSites, observations: Observations) -> Fitted:
@@ -133,16 +130,18 @@ class TableFitter:
         coefficients *= ~is_leading | (jnp.abs(coefficients) > _ZERO_COEFFICIENT * rounding)
 
         spare = jnp.maximum(rows - free.rank - reduced.rank, 1)
-        allowed = (
-            noise * chi_bound(spare) + ZERO_RESIDUAL * (rounding + prepared.point_error) * rows**0.5
-        )
+        allowed = noise * chi_bound(spare)
+        allowed += ZERO_RESIDUAL * (rounding + prepared.point_error) * rows**0.5
         interpolates = rows <= self.terms.size + len(offsets)  # With more rows it is a regression.
         infeasible = interpolates & (norm(reduced.remove(rest)) > allowed)
-        status = jnp.select(
-            [~valid, prepared.status != FitStatus.FITTED, infeasible, ~solved],
-            [FitStatus.NOT_FINITE, prepared.status, FitStatus.INFEASIBLE, FitStatus.UNSOLVED],
-            FitStatus.FITTED,
-        )
+        causes = [~valid, prepared.status != FitStatus.FITTED, infeasible, ~solved]
+        faults: Any = [
+            FitStatus.NOT_FINITE,
+            prepared.status,
+            FitStatus.INFEASIBLE,
+            FitStatus.UNSOLVED,
+        ]
+        status = jnp.select(causes, faults, FitStatus.FITTED)
         coefficients = (coefficients * height).at[-1].add(level)
         at = (center - prepared.middle) / prepared.scale
         derivatives = self.terms.derivatives(coefficients, at, prepared.scale)

@@ -84,12 +84,9 @@ class NIHT(Pursuit):
         same_support = (support == state.support).all()
         is_safe = length * norm(change) ** 2 <= (1 - _MARGIN) * norm(x - state.x) ** 2
         is_stationary = same_support & (norm(along) <= _NEGLIGIBLE * norm(state.residual))
+        residual, whole = state.residual - change, jnp.ones_like(state.own)
         taken = state._replace(
-            x=x,
-            residual=state.residual - change,
-            support=support,
-            own=jnp.ones_like(state.own),
-            done=is_stationary,
+            x=x, residual=residual, support=support, own=whole, done=is_stationary
         )
         refused = state._replace(own=state.own / (_SHRINK * (1 - _MARGIN)))
         return select(same_support | is_safe, taken, refused)
@@ -170,10 +167,4 @@ class AMP(Pursuit):
         return state._replace(x=x, residual=residual)
 
 
-ALGORITHMS: dict[str, type[Pursuit]] = {
-    "omp": OMP,
-    "niht": NIHT,
-    "htp": HTP,
-    "cosamp": CoSaMP,
-    "amp": AMP,
-}
+ALGORITHMS = {each.__name__.lower(): each for each in (OMP, NIHT, HTP, CoSaMP, AMP)}

@@ -67,12 +67,9 @@ class Pursuit(abc.ABC):
         progress = size < (1 - _PROGRESS) * state.record
         record_step = jnp.where(progress, steps, state.record_step)
         gave_up = (steps - record_step >= self.patience) | (steps >= self.most_steps)
-        return state._replace(
-            steps=steps,
-            record=jnp.where(progress, size, state.record),
-            record_step=record_step,
-            done=state.done | gave_up | (size <= _SOLVED) | ~(size < _DIVERGED),
-        )
+        record = jnp.where(progress, size, state.record)
+        done = state.done | gave_up | (size <= _SOLVED) | ~(size < _DIVERGED)
+        return state._replace(steps=steps, record=record, record_step=record_step, done=done)
 
     def finish(self, problem: UnitProblem, state: PursuitState) -> Array:
         """The estimate of x, which is NaN if the algorithm diverged."""

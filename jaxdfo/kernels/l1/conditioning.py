@@ -7,6 +7,9 @@ from jax import Array, lax
 
 from jaxdfo.kernels.linalg import householder_qr, or_one
 
+# Evaluating Ax - b is good to about this many roundings of its terms.
+ROUNDINGS = 4
+
 
 class Scaled(NamedTuple):
     """matrix = rows · A · columns. Its solution times `columns` solves the original problem."""

@@ -15,14 +15,8 @@ from jax import Array, lax
 
 from jaxdfo.kernels.linalg import in_any_lane, select
 from jaxdfo.kernels.optimizer.goal import Goal
-from jaxdfo.kernels.optimizer.method import (
-    ConfirmedMethod,
-    Method,
-    Pending,
-    RunStatus,
-    Settings,
-    first_status,
-)
+from jaxdfo.kernels.optimizer.method import ConfirmedMethod, Method, Pending, Settings
+from jaxdfo.kernels.optimizer.status import RunStatus, first_status
 
 # A failed point is moved toward x0 by each of these factors in turn, and then given up.
 _RETREATS = (0.5, 0.2, 0.1, 0.01, 0.01)
@@ -79,12 +73,9 @@ def answer(queue: Queue, settings: Settings, point: Array, failed: Array) -> Que
     nearer = settings.representable(settings.x0 + retreat[:, None] * (point - settings.x0))
     is_new = (nearer != settings.x0).any(axis=1) & (nearer != point).any(axis=1)
     retry = answered & failed & is_new & (queue.failures < len(_RETREATS))
-    return Queue(
-        jnp.where(retry[:, None], nearer, queue.points),
-        jnp.where(answered, retry, queue.waiting),
-        jnp.where(answered, retry, queue.unanswered),
-        queue.failures + (answered & failed),
-    )
+    points = jnp.where(retry[:, None], nearer, queue.points)
+    waiting, unanswered = select(answered, (retry, retry), (queue.waiting, queue.unanswered))
+    return Queue(points, waiting, unanswered, queue.failures + (answered & failed))
 
 
 # A radius is raised to this many rounding errors of x0, or the first points would all be x0.
@@ -144,32 +135,22 @@ def init(method: Method, settings: Settings) -> RunState:
     memory = method.start(settings)
     best = settings.x0, no_value, jnp.full_like(settings.outputs.low, jnp.nan), no_value
     queue = plan(settings, method.sides)
-    none = jnp.int32(0)
-    search = Search(settings.x0, settings.radius, no_value, no_value, none, jnp.bool(0), none, none)
+    none, no = jnp.int32(0), jnp.bool(False)
+    search = Search(settings.x0, settings.radius, no_value, no_value, none, no, none, none)
     tolerance, zeros = jnp.asarray(settings.outputs.tolerance), jnp.zeros_like(best[2])
-    return RunState(
-        queue, memory, *best, jnp.int32(0), jnp.bool(0), search, no_value, zeros, tolerance, zeros
-    )
+    return RunState(queue, memory, *best, none, no, search, no_value, zeros, tolerance, zeros)
 
 
 def restarted(
-    method: ConfirmedMethod,
-    settings: Settings,
-    state: RunState,
-    search: Search,
-    outputs: Array,
-    noise: Array,
+    method: ConfirmedMethod, settings: Settings, state: RunState, outputs: Array, noise: Array
 ) -> RunState:
-    """Begin a new search at a point that has been evaluated. Only the best point is kept."""
-    state, point = state._replace(search=search), search.x0
-    settings = state.of_search(settings)
+    """Begin `state.search`, whose start has these outputs. Only the best point is kept."""
+    settings, point = state.of_search(settings), state.search.x0
     memory = method.restarted(state.memory, settings, noise)
     value = method.claim(memory, settings).merit.value(outputs)
-    return state._replace(
-        start_value=value,
-        queue=answer(plan(settings, method.sides), settings, point, jnp.bool_(False)),
-        memory=method.observe(memory, settings, point, value, outputs),
-    )
+    queue = answer(plan(settings, method.sides), settings, point, jnp.bool_(False))
+    memory = method.observe(memory, settings, point, value, outputs)
+    return state._replace(start_value=value, queue=queue, memory=memory)
 
 
 def _offered(
@@ -177,9 +158,8 @@ def _offered(
 ) -> RunState:
     """Keep the point if it is the best: by its excess over the constraints, then by its value."""
     excess = state.of_search(settings).outputs.excess(outputs)
-    lower = jnp.where(
-        excess == state.best_excess, value < state.best_value, excess < state.best_excess
-    )
+    is_tie = excess == state.best_excess
+    lower = jnp.where(is_tie, value < state.best_value, excess < state.best_excess)
     offered = state._replace(
         best_point=point, best_value=value, best_outputs=outputs, best_excess=excess
     )
@@ -196,9 +176,8 @@ def rejudged(
     excess = state.of_search(settings).outputs.excess(state.best_outputs)
     state = state._replace(best_excess=jnp.where(state.best_value < jnp.inf, excess, jnp.inf))
     has_constraints = jnp.isinf(settings.outputs.low[0]) & (state.best_value < jnp.inf)
-    return _offered(
-        state, settings, point, jnp.where(has_constraints, outputs[0], jnp.nan), outputs
-    )
+    value = jnp.where(has_constraints, outputs[0], jnp.nan)
+    return _offered(state, settings, point, value, outputs)
 
 
 def tell(
@@ -219,11 +198,10 @@ def tell(
     ran_away |= settings.is_logarithmic & (state.best_point > jnp.log(limits.max) / 2)
     plunged = (value < -(limits.max**0.75)) & ~(local.outputs.excess(outputs) > 0)
     value = jnp.where(failed, jnp.inf, value)
-    return state._replace(
-        queue=answer(state.queue, local, point, failed),
-        memory=method.observe(state.memory, local, point, value, outputs),
-        unbounded=state.unbounded | ran_away.any() | plunged,
-    )
+    queue = answer(state.queue, local, point, failed)
+    memory = method.observe(state.memory, local, point, value, outputs)
+    unbounded = state.unbounded | ran_away.any() | plunged
+    return state._replace(queue=queue, memory=memory, unbounded=unbounded)
 
 
 def overruled(settings: Settings, proposal: Proposal) -> Proposal:
@@ -238,8 +216,7 @@ def overruled(settings: Settings, proposal: Proposal) -> Proposal:
         RunStatus.UNBOUNDED: state.unbounded,
         RunStatus.CONVERGED: fixed,
     }
-    stop = first_status(reasons)
-    return proposal._replace(status=jnp.where(stop == RunStatus.RUNNING, proposal.status, stop))
+    return proposal._replace(status=first_status(reasons, proposal.status))
 
 
 def ask_planned(settings: Settings, state: RunState) -> Proposal:

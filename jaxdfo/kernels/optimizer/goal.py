@@ -42,9 +42,8 @@ class ConstrainedValue(Goal):
 
     def merit(self, outputs: Any) -> Any:
         library = outputs.__array_namespace__()
-        return library.where(
-            library.isfinite(outputs[..., 1:]).all(-1), outputs[..., 0], library.nan
-        )
+        is_finite = library.isfinite(outputs[..., 1:]).all(-1)
+        return library.where(is_finite, outputs[..., 0], library.nan)
 
     def method(self, name: str) -> Method:
         return Auto(surrogate=Constraints(), sides=1)

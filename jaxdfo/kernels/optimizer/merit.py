@@ -31,9 +31,8 @@ class Merit(NamedTuple):
     def value(self, outputs: Array) -> Array:
         active, excess = self.pressed(outputs)
         idle = -(self.multipliers**2) / (2 * or_one(self.stiffness))
-        penalties = jnp.where(
-            active, excess * (self.multipliers + self.stiffness * excess / 2), idle
-        )
+        penalties = excess * (self.multipliers + self.stiffness * excess / 2)
+        penalties = jnp.where(active, penalties, idle)
         return outputs @ self.linear + penalties.sum(axis=-1)
 
     def forces(self, outputs: Array) -> Array:

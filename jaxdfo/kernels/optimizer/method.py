@@ -1,6 +1,5 @@
 """What the optimiser's core asks of a method, and what it gives one."""
 
-import enum
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax.numpy as jnp
@@ -13,36 +12,6 @@ from jaxdfo.kernels.optimizer.merit import Merit
 _FEASIBLE = 1e-10
 # and to no closer than this many roundings of the variables and of its limits.
 FEASIBLE_ROUNDINGS = 16.0
-
-
-class RunStatus(enum.IntEnum):
-    """Why a run stopped. Users see these numbers, so they never change."""
-
-    UNCONFIRMED = -2  # The search has ended. Users never see this: the confirmation follows.
-    RUNNING = -1
-    CONVERGED = 0
-    SMALL_GRADIENT = 1
-    SMALL_RADIUS = 2
-    TARGET = 3
-    NOISE = 4
-    PRECISION = 5
-    BUDGET = 6
-    CALLBACK = 7
-    STALLED = 8
-    UNBOUNDED = 9
-    FAILED_START = 10
-    INFEASIBLE = 11
-
-
-class Doubt(enum.IntEnum):
-    """What the confirmation found amiss along a variable. Users see these numbers too."""
-
-    NONE = 0
-    FLAT = 1  # The function is level, on a plateau or everywhere.
-    ROUGH = 2  # It has a kink or a jump, or it fails.
-    IDLE = 3  # The variable has no effect, which does not spoil a minimum in the others.
-    UNDETERMINED = 4  # The residuals' Jacobian is singular.
-    UNSTEADY = 5  # That Jacobian depends on the step, so it gives no standard errors.
 
 
 class OutputFacts(NamedTuple):
@@ -179,6 +148,10 @@ class Claim(NamedTuple):
     noise: Array  # that nobody stated
 
 
+# A method's new memory, one more point to evaluate, and RUNNING or a reason to stop.
+Proposed = tuple[Any, Array, Array]
+
+
 class Method(Protocol):
     """The part of the optimiser that fits models and chooses steps.
 
@@ -203,10 +176,8 @@ class Method(Protocol):
     ) -> Any:
         """Take in any evaluation, asked for or not, in any order. A failed one has value +inf."""
 
-    def propose(
-        self, memory: Any, settings: Settings, pending: Pending
-    ) -> tuple[Any, Array, Array]:
-        """The new memory, one more point to evaluate, and RUNNING or a reason to stop."""
+    def propose(self, memory: Any, settings: Settings, pending: Pending) -> Proposed:
+        """The next point, given those that are still out."""
 
     def report(self, memory: Any, settings: Settings) -> Report:
         """The latest model. It must be cheap, and work on an empty memory."""
@@ -227,11 +198,3 @@ class ConfirmedMethod(Method, Protocol):
 
     def resumed(self, memory: Any) -> Any:
         """The memory with which a search that had ended goes on."""
-
-
-def first_status(reasons: dict[RunStatus, Array]) -> Array:
-    """The first status whose condition holds, or RUNNING."""
-    status = jnp.int32(RunStatus.RUNNING)
-    for reason, holds in reversed(reasons.items()):
-        status = jnp.where(holds, jnp.int32(reason), status)
-    return status

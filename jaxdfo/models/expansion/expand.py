@@ -7,13 +7,8 @@ import numpy as np
 
 from jaxdfo.models.expansion import design, indices
 from jaxdfo.models.expansion.indices import Indices
-from jaxdfo.models.expansion.marginals import (
-    MOST_VARIABLES,
-    Marginal,
-    by_name,
-    is_frame,
-    read_inputs,
-)
+from jaxdfo.models.expansion.marginals import MOST_VARIABLES, Marginal, read_inputs
+from jaxdfo.models.expansion.named import by_name, is_frame
 from jaxdfo.models.expansion.polynomials import HIGHEST_DEGREE, Polynomials
 from jaxdfo.models.expansion.result import Expansion
 from jaxdfo.models.expansion.selection import Selected, select
@@ -141,18 +136,21 @@ def fitted(
     highest = np.minimum(levels - 1, int(_DEGREE_PER_ROOT * runs**0.5) if is_sampled else runs)
     highest = np.minimum(highest, min(degree or HIGHEST_DEGREE, HIGHEST_DEGREE))
 
-    def attempt(logarithmic: Sequence[bool]) -> tuple[Selected, Polynomials]:
+    def attempt(logarithmic: Sequence[bool]) -> tuple[Selected, Polynomials, np.ndarray]:
         polynomials = Polynomials.of(marginals, logarithmic).up_to(highest)
-        limits = polynomials.highest, degree or n * HIGHEST_DEGREE
-        return select(polynomials.table(points), standard, groups, *limits), polynomials
+        table, limits = (
+            polynomials.table(points),
+            (polynomials.highest, degree or n * HIGHEST_DEGREE),
+        )
+        return select(table, standard, groups, *limits), polynomials, table
 
     # A skewed positive input often acts through its logarithm. The runs decide whether it does.
     skewed = tuple(m.is_skewed and c.min() > 0 for m, c in zip(marginals, points.T, strict=True))
     with workers.one_blas_thread():
         attempts = map(attempt, dict.fromkeys([(False,) * n, skewed]))
-        found, polynomials = min(attempts, key=lambda each: each[0].error)
+        found, polynomials, table = min(attempts, key=lambda each: each[0].error)
         noise = _variance_of_repeats(standard, groups)
-        first, total = indices.first_and_total(found, polynomials.table(points), noise, is_sampled)
+        first, total = indices.first_and_total(found, table, noise, is_sampled)
         fault = _fault(places, inputs, found, noise, is_drawn_by_us)
 
     degrees, coefficients = found.series.degrees.astype(int), spread * found.series.coefficients
@@ -189,23 +187,11 @@ def unfitted(
     """It holds the runs, and NaN for all that a fit would give."""
     n = len(inputs.names)
     unknown = Indices._make([*np.full((4, n), np.nan), False])
-    return Expansion(
-        success=False,
-        message=message,
-        error=np.nan,
-        mean=np.nan,
-        variance=np.nan,
-        pair_sobol=np.full((n, n), np.nan),
-        names=list(inputs.names),
-        degrees=np.zeros((1, n), int),
-        coefficients=np.full(1, np.nan),
-        points=points,
-        values=values,
-        left_out=np.full(len(values), np.nan),
-        _polynomials=Polynomials.of(inputs.marginals, [False] * n).up_to(np.zeros(n, int)),
-        _first=unknown,
-        _total=unknown,
-    )
+    fit = np.full((n, n), np.nan), list(inputs.names), np.zeros((1, n), int), np.full(1, np.nan)
+    runs = points, values, np.full(len(values), np.nan)
+    polynomials = Polynomials.of(inputs.marginals, [False] * n).up_to(np.zeros(n, int))
+    private: Any = {"_polynomials": polynomials, "_first": unknown, "_total": unknown}
+    return Expansion(False, message, np.nan, np.nan, np.nan, *fit, *runs, **private)
 
 
 def _variance_of_repeats(values: np.ndarray, groups: np.ndarray) -> float:

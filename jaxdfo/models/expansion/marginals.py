@@ -1,16 +1,14 @@
 """The distribution of each input: as the user states it, or as a column shows it."""
 
 import math
-import sys
 import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxdfo.kernels.linalg import library
+from jaxdfo.models.expansion.named import is_frame
 from jaxdfo.runtime import checks
-from jaxdfo.runtime.precision import real_array
 
 MOST_VARIABLES = 1000
 # The nodes of a distribution's quadrature, as normal scores. The trapezoidal rule in that variable
@@ -77,23 +75,6 @@ class Marginal(NamedTuple):
         if self.is_constant:
             return np.full(len(probability), self.nodes[0])
         return self.distribution.ppf(probability)
-
-
-def is_frame(given: Any) -> bool:
-    """Whether it is a DataFrame or a Series, without importing pandas."""
-    pandas: Any = sys.modules.get("pandas")
-    return bool(pandas) and isinstance(given, pandas.DataFrame | pandas.Series)
-
-
-def by_name(points: Any, names: list[Any]) -> Any:
-    """Shape (..., n), from a dict, a Series or a DataFrame."""
-    if len(keys := list(points.keys())) != len(set(keys)):
-        raise ValueError(f"points has the name {max(keys, key=keys.count)!r} twice")
-    if missing := [name for name in names if name not in keys]:
-        raise ValueError(f"points has nothing for {missing[0]!r}: its names are {keys!r:.200}")
-    columns = [real_array(f"points[{name!r}]", points[name]) for name in names]
-    xp = library(*columns)
-    return xp.stack(xp.broadcast_arrays(*columns), axis=-1)
 
 
 def read_inputs(inputs: Any) -> tuple[list[Any] | None, list[Marginal]]:

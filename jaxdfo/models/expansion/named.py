@@ -1,10 +1,14 @@
-"""The x that a function of named inputs gets: an array that takes those names too."""
+"""Points whose variables have names: as the user gives them, and as their function gets one."""
 
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+
+from jaxdfo.kernels.linalg import library
+from jaxdfo.runtime.precision import real_array
 
 
 class NamedPoint(np.ndarray):
@@ -37,3 +41,20 @@ class CallByName:
         point = x.view(NamedPoint)
         point._names = self.names
         return self.fun(point, *args)
+
+
+def is_frame(given: Any) -> bool:
+    """Whether it is a DataFrame or a Series, without importing pandas."""
+    pandas: Any = sys.modules.get("pandas")
+    return bool(pandas) and isinstance(given, pandas.DataFrame | pandas.Series)
+
+
+def by_name(points: Any, names: list[Any]) -> Any:
+    """Shape (..., n), from a dict, a Series or a DataFrame."""
+    if len(keys := list(points.keys())) != len(set(keys)):
+        raise ValueError(f"points has the name {max(keys, key=keys.count)!r} twice")
+    if missing := [name for name in names if name not in keys]:
+        raise ValueError(f"points has nothing for {missing[0]!r}: its names are {keys!r:.200}")
+    columns = [real_array(f"points[{name!r}]", points[name]) for name in names]
+    xp = library(*columns)
+    return xp.stack(xp.broadcast_arrays(*columns), axis=-1)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxdfo.models.expansion.indices import Indices
-from jaxdfo.runtime.display import fit_fonts, literal
+from jaxdfo.runtime.display import fit_fonts, literal, shortened
 
 _MOST_SHOWN, _LONGEST_NAME = 20, 30
 
@@ -19,14 +19,9 @@ def draw_indices(
     for shift, label, indices in (-0.2, "total", total), (0.2, "alone", first):
         reach = np.abs(np.array(indices.interval(0.95)) - indices.values)[:, shown]
         whiskers = {"elinewidth": 1, "capsize": 2}
-        ax.barh(
-            places + shift, indices.values[shown], 0.4, xerr=reach, label=label, error_kw=whiskers
-        )
-    labels = (str(names[j]) for j in shown)
-    cut = (
-        name if len(name) <= _LONGEST_NAME else f"{name[: _LONGEST_NAME - 1]}…" for name in labels
-    )
-    ax.set_yticks(places, list(map(literal, cut)))
+        shares = indices.values[shown]
+        ax.barh(places + shift, shares, 0.4, xerr=reach, label=label, error_kw=whiskers)
+    ax.set_yticks(places, [literal(shortened(str(names[j]), _LONGEST_NAME)) for j in shown])
     title = "Sobol indices" if success else "Sobol indices, not confirmed"
     title += f": the first {len(shown)} of {len(names)}" * (len(shown) < len(names))
     ax.set(title=title, xlabel="share of the variance, with 95% interval", xlim=(0, None))

@@ -59,11 +59,8 @@ def _by_stieltjes(marginal: Marginal, logarithmic: bool) -> Polynomials:
         nodes = np.log(marginal.nodes.clip(np.finfo(float).tiny)) if logarithmic else marginal.nodes
         middle = marginal.weights @ nodes
         spread = marginal.weights @ np.abs(nodes - middle) or 1.0
-        t, shifts, steps = (
-            (nodes - middle) / spread,
-            np.zeros(HIGHEST_DEGREE),
-            np.ones(HIGHEST_DEGREE),
-        )
+        t = (nodes - middle) / spread
+        shifts, steps = np.zeros(HIGHEST_DEGREE), np.ones(HIGHEST_DEGREE)
         earlier = np.sqrt(marginal.weights)[None]  # Each row is a polynomial, times √weights.
         for k in range(min(HIGHEST_DEGREE, len(nodes) - 1)):
             following = t * earlier[k]

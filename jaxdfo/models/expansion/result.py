@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxdfo.models.expansion import plots
 from jaxdfo.models.expansion.indices import Indices
-from jaxdfo.models.expansion.marginals import by_name, is_frame
+from jaxdfo.models.expansion.named import by_name, is_frame
 from jaxdfo.models.expansion.polynomials import Polynomials, products
 from jaxdfo.runtime import checks
 from jaxdfo.runtime.display import axes_or_new
@@ -118,9 +118,8 @@ class Expansion:
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the indices of up to 20 leading variables, with 95% intervals. Returns the axes."""
-        return plots.draw_indices(
-            axes_or_new(ax), self.names, self._first, self._total, self.success
-        )
+        ax = axes_or_new(ax)
+        return plots.draw_indices(ax, self.names, self._first, self._total, self.success)
 
     def plot_left_out(self, ax: Any = None) -> Any:
         """Draw the runs that were left out against their predictions. Returns the axes."""

@@ -41,6 +41,13 @@ class Selected(NamedTuple):
     error: float  # their mean square, or that of the series' misses at all rows if that is larger
 
 
+class _Folds(NamedTuple):
+    table: np.ndarray
+    values: np.ndarray
+    groups: np.ndarray
+    used: np.ndarray  # (folds + 1, runs): the runs of each fold, and then all of them
+
+
 class _Round(NamedTuple):
     """Each list has an entry for each fold, and then one for all the runs."""
 
@@ -61,27 +68,22 @@ def select(
     limits = TermLimits(highest, degree, count, min(runs, count))
     with_pairs = limits._replace(terms=int(np.clip(n * (n + 9) // 2, count, _MOST_AT_FIRST)))
     offered = [terms.candidates(with_pairs, None, _FIRST_ERROR)] * len(used)
-    best = last = _fit_round(table, values, used, offered, _FIRST_ERROR, _FIRST_LOWEST)
+    data = _Folds(table, values, groups, used)
+    best = last = _fit_round(data, offered, _FIRST_ERROR, _FIRST_LOWEST)
     for number in range(2, _MOST_ROUNDS + 1):
         error = max(last.error, _EXACT)
         offered = [terms.candidates(limits, each.nonzero(), error) for each in last.fitted]
-        last = _fit_round(table, values, used, offered, error, max(last.penalty / _REACH, _LOWEST))
+        last = _fit_round(data, offered, error, max(last.penalty / _REACH, _LOWEST))
         has_stalled = number >= _FEWEST_ROUNDS and last.error > _PROGRESS * best.error
         best = min(best, last, key=lambda each: each.error)
         if has_stalled or error == _EXACT:
             break
-    return _tested(table, values, groups, used, best)
+    return _tested(data, best)
 
 
-def _fit_round(
-    table: np.ndarray,
-    values: np.ndarray,
-    used: np.ndarray,
-    offered: list[Offer],
-    error: float,
-    lowest: float,
-) -> _Round:
+def _fit_round(data: _Folds, offered: list[Offer], error: float, lowest: float) -> _Round:
     """One batch of every fold and penalty. Centring a fold's rows frees its constant."""
+    table, values, _, used = data
     A = np.zeros((*used.shape, max(len(each.degrees) for each in offered) - 1))
     means, left_out = [], []
     for matrix, rows, each in zip(A, used, offered, strict=True):
@@ -110,15 +112,13 @@ def _fit_round(
     return _Round(offered, fitted, float(errors[chosen]), float(penalties[chosen]))
 
 
-def _tested(
-    table: np.ndarray, values: np.ndarray, groups: np.ndarray, used: np.ndarray, found: _Round
-) -> Selected:
+def _tested(data: _Folds, found: _Round) -> Selected:
     """The folds' own misses overstate the error, since a fold lacks a tenth of the runs.
 
     So each left-out run is predicted from all the others, by ridge regression in which each term
     is as large as its fold found it to be.
     """
-    rows, misses = [], []
+    (table, values, groups, used), rows, misses = data, [], []
     for kept, offered, fitted in zip(used[:-1], found.offered, found.fitted, strict=False):
         unknown = np.append(0, offered.unknown[1:] ** 4)
         variances = fitted.coefficients**2 + max(found.error, _EXACT**2) * unknown / unknown.sum()

@@ -23,6 +23,7 @@ from jaxdfo.runtime.layout import Layout
 from jaxdfo.runtime.objective import Evaluation, Objective, check_function
 
 _LOG = logging.getLogger("jaxdfo")
+DEFAULT_TOL = 0.01
 # The default budget is the first number, plus the second for each variable.
 _BUDGET, _BUDGET_PER_VARIABLE = 1000, 20
 # It takes this many failures to show whether they hide a region. Until there are, the runs go on,
@@ -39,7 +40,7 @@ def sensitivity(
     inputs: Any,
     *,
     args: Any = (),
-    tol: float = 0.01,
+    tol: float = DEFAULT_TOL,
     max_evals: int | None = None,
     seed: int = 0,
     executor: Any = None,
@@ -72,9 +73,8 @@ def sensitivity(
     names, marginals = read_inputs(inputs)
     known, n = RandomInputs.of(names, marginals), len(marginals)
     called: Callable = fun if names is None else CallByName(fun, tuple(names))
-    objective = Objective(
-        called, Layout.of(np.zeros(n)), args, executor=executor, on_error=on_error
-    )
+    layout = Layout.of(np.zeros(n))
+    objective = Objective(called, layout, args, executor=executor, on_error=on_error)
     return Analysis(objective, known, seed, history).run(tol, max_evals, progress)
 
 
@@ -90,10 +90,8 @@ class Analysis:
         as_run: Callable[[np.ndarray], np.ndarray] = np.asarray,
     ) -> None:
         self._objective, self._inputs, self._seed = objective, inputs, checks.integer("seed", seed)
-        self._file, self._rounds = (
-            RunFile(history, inputs.names),
-            Rounds(inputs.marginals, seed, as_run),
-        )
+        self._file = RunFile(history, inputs.names)
+        self._rounds = Rounds(inputs.marginals, seed, as_run)
         # Each run has a number, by its place in the rounds. A failed one has the value NaN.
         self._runs: dict[int, tuple[np.ndarray, float]] = {}
         self._latest = unfitted(*self._table(), inputs, "There are too few runs for a fit.")
@@ -168,9 +166,10 @@ class Analysis:
             message = f"The output is constant: all {ran.sum()} values are {values[ran][0]}."
             is_sure = is_spent or len(values) >= 2 * first_round(n)
             return self._with_all_runs(False, message) if is_sure else None
-        self._latest = found = fitted(
-            points[ran], values[ran], self._inputs, None, self._seed, True
+        found = fitted(
+            points[ran], values[ran], self._inputs, None, self._seed, is_drawn_by_us=True
         )
+        self._latest = found
         reach = np.abs(np.array(found.total_sobol_interval()) - found.total_sobol).max()
         bar.set_postfix_str(f"indices ±{reach:.2g}")
         failed = np.unique(points[~ran], axis=0)
@@ -199,14 +198,8 @@ class Analysis:
         left_out = np.full(len(values), np.nan)
         if (ran := np.isfinite(values)).sum() == self._latest.nfev:
             left_out[ran] = self._latest.left_out
-        return dataclasses.replace(
-            self._latest,
-            success=success,
-            message=message,
-            points=points,
-            values=values,
-            left_out=left_out,
-        )
+        latest = dataclasses.replace(self._latest, success=success, message=message)
+        return dataclasses.replace(latest, points=points, values=values, left_out=left_out)
 
     def _resume(self, stored: np.ndarray) -> None:
         """Give each stored run its number, and check that the function is still the same."""
@@ -246,9 +239,8 @@ class Analysis:
                     seen.append(outputs)
                     yield outputs
 
-        tolerance = (
-            _SAME_VALUE * np.nanstd(values) + 1e-13 * abs(stored) + repeats.printing_error(stored)
-        )
+        tolerance = _SAME_VALUE * np.nanstd(values) + 1e-13 * abs(stored)
+        tolerance += repeats.printing_error(stored)
         differing = repeats.differing_output(stored, again(), tolerance)
         if seen and differing is None:
             return None

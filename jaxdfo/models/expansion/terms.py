@@ -51,9 +51,8 @@ def candidates(limits: TermLimits, last: Series | None, error: float) -> Offer:
     """The cheapest terms, those of the last round, and their neighbours."""
     n, width = len(limits.highest), limits.highest.max() + 1
     k = np.arange(width)
-    costs = np.where(
-        k <= limits.highest[:, None], np.log(2 * k + 1) / 2 + _COST_PER_DEGREE * k, np.inf
-    )
+    costs = np.log(2 * k + 1) / 2 + _COST_PER_DEGREE * k
+    costs = np.where(k <= limits.highest[:, None], costs, np.inf)
     if last is not None:
         costs[:, 1:] -= _ADAPTATION * np.log(np.minimum(_shares(last, width) + error / n, 1))[:, 1:]
     degrees, ranked = cheapest(costs, limits.terms, limits.degree)

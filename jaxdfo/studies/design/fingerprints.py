@@ -81,10 +81,8 @@ def spread(stored: Iterable[Fingerprint], count: int) -> list[Fingerprint]:
 
 def _changed_role(experiment: Experiment, stored: Fingerprint) -> str | None:
     drawn = trials.draw(experiment, stored.cell, stored.trial)
-    for role, array, old in (
-        ("ensemble", drawn.A, stored.matrix),
-        ("signal", drawn.x, stored.signal),
-    ):
+    drawings = {"ensemble": (drawn.A, stored.matrix), "signal": (drawn.x, stored.signal)}
+    for role, (array, old) in drawings.items():
         if not abs(_projection(array) - old) <= _SAME_DRAW * np.linalg.norm(array):
             return role
     return None

@@ -39,9 +39,8 @@ def threefry(key: tuple[Any, Any], counter: tuple[Any, Any]) -> tuple[Any, Any]:
 def trial_keys(seed: Any, n: int, samples: Any, sparsity: Any, trial: Any) -> Any:
     """(..., 2): a key for each trial, from `seed_words`. The last three broadcast."""
     library = seed.__array_namespace__()
-    n, samples, sparsity, trial = (
-        library.asarray(v, np.uint32)[..., None] for v in (n, samples, sparsity, trial)
-    )
+    counters = n, samples, sparsity, trial
+    n, samples, sparsity, trial = (library.asarray(v, np.uint32)[..., None] for v in counters)
     cell = threefry((seed[:1], seed[1:]), (n, samples))
     return library.concatenate(threefry(cell, (sparsity, trial)), axis=-1)
 

@@ -20,9 +20,8 @@ def of(errors: np.ndarray) -> Counter[int]:
 def quantile(histogram: Counter[int], level: float) -> float:
     """As `numpy.quantile`, it interpolates between the two errors on either side of the level."""
     bins, counts = np.array(sorted(histogram.items())).T
-    errors = np.select(
-        [bins == -_LAST_BIN, bins == _LAST_BIN], [0, np.inf], 10 ** (bins / _BINS_PER_DECADE)
-    )
+    errors = 10 ** (bins / _BINS_PER_DECADE)
+    errors[bins == -_LAST_BIN], errors[bins == _LAST_BIN] = 0, np.inf
     rank = level * (counts.sum() - 1)
     neighbours = [math.floor(rank), math.ceil(rank)]
     below, above = errors[np.searchsorted(counts.cumsum(), neighbours, "right")].tolist()

@@ -76,9 +76,8 @@ def _rng(key: np.ndarray) -> np.random.Generator:
 
 def _drawn(role: str, function: Callable, key: np.ndarray, *shape: int) -> np.ndarray:
     with float64():  # The precision is the same on every thread, and in `draw_trial`.
-        array = np.array(
-            real_array(f"what the {role} returned", function(_rng(key), *shape)), float
-        )
+        returned = function(_rng(key), *shape)
+        array = np.array(real_array(f"what the {role} returned", returned), float)
     if array.shape != shape:
         raise ValueError(
             f"{role}(rng, {', '.join(map(str, shape))}) returned shape {array.shape}: "

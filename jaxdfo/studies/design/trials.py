@@ -131,9 +131,8 @@ def complete(experiment: Experiment, key: Any, cell: Cell, A: Any, noise: Any) -
     # This is the mean of the squared noise plus two deviations, so x is feasible 19 times in 20.
     allowed = noise * (cell.samples + 2 * (2 // experiment.parts * cell.samples) ** 0.5) ** 0.5
     order = np.argsort(~_penalised(experiment), kind="stable") if experiment.freed else slice(None)
-    return NoisyTrial(
-        A[:, order], x[order], experiment.unpenalised, A @ x + noise * errors, allowed
-    )
+    b = A @ x + noise * errors
+    return NoisyTrial(A[:, order], x[order], experiment.unpenalised, b, allowed)
 
 
 def planted(experiment: Experiment, key: Any, sparsity: Any) -> Planted:
@@ -209,9 +208,8 @@ def real_matrix(A: Any) -> Any:
 def digest_of_trials() -> int:
     """A checksum of a few trials, to tell whether another installation draws the same ones."""
     digest = zlib.crc32(generator.GENERATOR.encode())
-    for index, (ensemble, pattern) in enumerate(
-        zip(ensembles.ENSEMBLES, itertools.cycle(PATTERNS))
-    ):
+    pairs = zip(ensembles.ENSEMBLES, itertools.cycle(PATTERNS))
+    for index, (ensemble, pattern) in enumerate(pairs):
         experiment = Experiment(3, ensemble, pattern, 2**40 + index, nested=index % 2 == 1)
         if ensembles.ENSEMBLES[ensemble].plain:
             experiment = Experiment(None, ensemble, "random", index, 8, nonnegative=index % 2 == 1)
@@ -223,9 +221,8 @@ def digest_of_trials() -> int:
 def matrix(experiment: Experiment, key: np.ndarray, samples: int) -> np.ndarray:
     if experiment.functions.ensemble is not None:
         return own.matrix(experiment.functions.ensemble, key, samples, experiment.width)
-    entries = ensembles.ENSEMBLES[experiment.ensemble].entries(
-        key, samples, experiment.random_per_row, samples
-    )
+    ensemble = ensembles.ENSEMBLES[experiment.ensemble]
+    entries = ensemble.entries(key, samples, experiment.random_per_row, samples)
     if not experiment.has_points:
         return entries
     # The compiled `psi_matrix` is not used, since its last digit may depend on the compiler.

@@ -41,9 +41,8 @@ class TrialResults(NamedTuple):
 class Independent(Kind):
     def check(self, targets: Targets, runner: Runner) -> None:
         largest = targets.grid.largest
-        runner.ask(
-            planning.require_memory, self.experiment, largest, self.trial_bytes(targets.grid)
-        )
+        needed = self.trial_bytes(targets.grid)
+        runner.ask(planning.require_memory, self.experiment, largest, needed)
         fingerprints.require_repeatable(self.experiment, _cells(targets))
 
     def missing(self, counts: CellCounts, targets: Targets) -> Missing:
@@ -75,10 +74,8 @@ class Independent(Kind):
             limits = precision, runner.block_seconds, share
             size = runner.ask(planning.block_size, experiment, shape, *limits)
             segments = (Segment(cell, missing.runs[cell]) for cell in shapes[shape])
-            return (
-                Block(some, shape, cost(shape, (run for _, run in some)), *whole_run)
-                for some in planning.in_batches(segments, size)
-            )
+            for some in planning.in_batches(segments, size):
+                yield Block(some, shape, cost(shape, (run for _, run in some)), *whole_run)
 
         turns = itertools.zip_longest(*map(blocks_of, shapes))
         total = sum(cost(shape, map(missing.runs.get, cells)) for shape, cells in shapes.items())

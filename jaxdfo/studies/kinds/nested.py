@@ -66,9 +66,8 @@ class Nested(Kind):
 
     def cut(self, missing: Missing, share: int, execution: Execution) -> Blocks:
         grid, count, runner = missing.grid, missing.trials, execution.runner
-        size = runner.ask(
-            ways.block_size, self.experiment, grid, runner.block_seconds, share, count
-        )
+        limits = runner.block_seconds, share, count
+        size = runner.ask(ways.block_size, self.experiment, grid, *limits)
         shape = planning.covering_shape(self.experiment, grid.largest)
         blocks = (
             Block(some, shape, len(some[0].trials), execution.precision, grid, count)
@@ -162,9 +161,8 @@ def _padded_axes(grid: Grid, rows: int, parts: int) -> Axes:
     """The kernels count real rows, of which a sample has `parts`."""
     samples = parts * np.unique(np.minimum(grid.samples, rows)).astype(np.int32)
     sparsity = np.array(grid.sparsity, np.int32)
-    return Axes(
-        np.pad(samples, (0, -len(samples) % _SAMPLES_STEP), constant_values=LARGEST_COUNT),
-        np.pad(sparsity, (0, -len(sparsity) % _SPARSITY_STEP), "edge"),
-        np.int32(len(samples)),
-        np.int32(len(sparsity)),
+    padded_samples = np.pad(
+        samples, (0, -len(samples) % _SAMPLES_STEP), constant_values=LARGEST_COUNT
     )
+    padded_sparsity = np.pad(sparsity, (0, -len(sparsity) % _SPARSITY_STEP), "edge")
+    return Axes(padded_samples, padded_sparsity, np.int32(len(samples)), np.int32(len(sparsity)))

@@ -66,10 +66,8 @@ def trial_seconds(experiment: Experiment, shape: Shape) -> float:
 
 def trial_bytes(experiment: Experiment, shape: Shape) -> int:
     stored = 0 if experiment.matrix_free else experiment.width * (1 + experiment.measures_error)
-    return experiment.parts**2 * (
-        8 * shape.rows * (6 * shape.rows + 4 * shape.capacity + 5 * stored)
-        + (400 + 4 * shape.capacity) * experiment.width
-    )
+    matrices = 8 * shape.rows * (6 * shape.rows + 4 * shape.capacity + 5 * stored)
+    return experiment.parts**2 * (matrices + (400 + 4 * shape.capacity) * experiment.width)
 
 
 def host_bytes(experiment: Experiment, shape: Shape) -> int:
@@ -97,9 +95,8 @@ def worth_retrying(experiment: Experiment, programs: float, samples: int) -> boo
 
 def batch_sizes(experiment: Experiment, shape: Shape, dtype: str, pooled: bool = False) -> Plan:
     """`pooled` is for trials that a first search left open: they are few, and each is a segment."""
-    load = SEARCH_WORKLOAD._replace(
-        problems_per_lane=_VERDICTS_PER_LANE, float64=dtype == "float64"
-    )
+    in_float64 = dtype == "float64"
+    load = SEARCH_WORKLOAD._replace(problems_per_lane=_VERDICTS_PER_LANE, float64=in_float64)
     load = batch.Workload() if _is_solved(experiment) else load
     sizes = batch.plan(host_bytes(experiment, shape), trial_bytes(experiment, shape), load)
     return sizes._replace(lanes=max(sizes.lanes // _TRIALS_PER_SLOT, 1)) if pooled else sizes
@@ -126,10 +123,8 @@ def covering_shape(experiment: Experiment, largest: Cell) -> Shape:
 
 def choose_shapes(experiment: Experiment, cells: Sequence[Cell]) -> dict[Shape, list[Cell]]:
     """Split the cells by the rows to search, wherever that saves the most padding."""
-    sized = sorted(
-        (int(min(cell.samples, ample_rows(experiment, cell.sparsity))), cell.sparsity, cell)
-        for cell in cells
-    )
+    searched = (int(min(cell.samples, ample_rows(experiment, cell.sparsity))) for cell in cells)
+    sized = sorted((rows, cell.sparsity, cell) for rows, cell in zip(searched, cells, strict=True))
     rows, sparsity = np.array([entry[:2] for entry in sized]).T
     vectors = -(-rows // _ROW_STEP)
     places = np.flatnonzero(np.diff(vectors)) + 1

@@ -155,9 +155,8 @@ class UserSolver(Solved):
                 failure.add_note(calls.trace)
         errors, sizes = np.reshape(norms, (-1, 2)).T
         measured = Measured(errors, sizes, np.ones(len(norms), bool))
-        return SolverOutcome(
-            Segment(cell, run[: len(norms)]), measured, monotonic() - began, failure
-        )
+        solved = Segment(cell, run[: len(norms)])
+        return SolverOutcome(solved, measured, monotonic() - began, failure)
 
     def _told(self, cell: Cell) -> tuple[tuple[str, Any], ...]:
         """The keyword arguments that the solver asks for."""

@@ -7,25 +7,11 @@ import contextlib
 import functools
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 from jaxdfo.studies.design.experiment import Cell, Grid, Tally
 from jaxdfo.studies.store.tallies import TallyTable
 from jaxdfo.studies.store.thresholds import PATTERN, Layer, fullest
-
-
-class Counts(Protocol):
-    def tallies(self) -> Mapping[Cell, Tally]: ...
-
-    def cell_count(self) -> int: ...
-
-    def trials_of(self, cell: Cell) -> int: ...
-
-    def latest(self) -> "Counts":
-        """The part that answers the latest run's request."""
-
-    def remove_unused_files(self) -> None:
-        """Call this once study.json no longer names them."""
 
 
 class CellCounts:
@@ -100,12 +86,17 @@ class NestedCounts:
         return max((layer.trials for layer in self._layers), default=0)
 
     def latest(self) -> "NestedCounts":
+        """The part that answers the latest run's request."""
         return NestedCounts([self.current], self._folder)
 
     def remove_unused_files(self) -> None:
+        """Call this once study.json no longer names them."""
         useful = self.useful_layers()
         self._layers = [layer for layer in self._layers if layer in (*useful, self.current)]
         stored = set(self._folder.glob(PATTERN)) if self._folder else set()
         for path in stored - {layer.path for layer in self._layers}:
             with contextlib.suppress(OSError):  # Windows keeps a file that is mapped.
                 path.unlink()
+
+
+Counts = CellCounts | NestedCounts

@@ -50,9 +50,8 @@ class Record(NamedTuple):
 
     @classmethod
     def empty(cls, experiment: Experiment, folder: Path | None) -> "Record":
-        return cls(
-            experiment, {}, NestedCounts([], folder) if experiment.nested else CellCounts({})
-        )
+        counts: Counts = NestedCounts([], folder) if experiment.nested else CellCounts({})
+        return cls(experiment, {}, counts)
 
 
 def read(folder: Path) -> Record:
@@ -187,9 +186,7 @@ def stored_in(folder: Path, experiment: Experiment) -> Record:
                 )
         return Record.empty(experiment, folder)
     stored = read(folder)
-    pairs = {
-        name: (getattr(stored.experiment, name), getattr(experiment, name)) for name in DEFINING
-    }
+    pairs = {k: (getattr(stored.experiment, k), getattr(experiment, k)) for k in DEFINING}
     # Format 1 named an ensemble with a digest, and knew no name for a `functools.partial`.
     old, new = (name.rpartition("#")[0] for name in pairs["ensemble"])
     if new and old in (new, "partial"):

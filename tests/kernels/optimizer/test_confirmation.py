@@ -6,7 +6,8 @@ import pytest
 
 from jaxdfo.kernels.optimizer.confirm import check as checks
 from jaxdfo.kernels.optimizer.merit import Merit
-from jaxdfo.kernels.optimizer.method import Claim, Doubt
+from jaxdfo.kernels.optimizer.method import Claim
+from jaxdfo.kernels.optimizer.status import Doubt
 from jaxdfo.optimize.outputs import Outputs
 from jaxdfo.optimize.problem import Limits, Problem
 from jaxdfo.runtime.precision import float64

@@ -115,8 +115,9 @@ class Checker(NamedTuple):
         def next_group(state: tuple[Array, T]) -> tuple[Array, T]:
             waiting, results = state
             group = self._first_group(waiting)
+            found = mapped(group)
             results = jax.tree.map(
-                lambda old, new: old.at[group].set(new, mode="drop"), results, mapped(group)
+                lambda old, new: old.at[group].set(new, mode="drop"), results, found
             )
             return waiting & (jnp.arange(len(waiting)) > group[-1]), results
 
@@ -177,8 +178,7 @@ def _shortest_moves(block: Array, rows: Array, count: Array, errors: Array, coun
     used = block.T * (jnp.arange(block.shape[1]) < rows)[:, None] * (places < count)
     gram = add_diagonal(used.T @ used, jnp.where(places < count, -LEAST_EIGENVALUE, 1))
     factor = lax.linalg.cholesky(gram.T, symmetrize_input=False)
-    moves = lax.linalg.triangular_solve(
-        factor, errors[:, : len(block)].T, left_side=True, lower=True
-    ).T
+    right = errors[:, : len(block)].T
+    moves = lax.linalg.triangular_solve(factor, right, left_side=True, lower=True).T
     lengths = jnp.sqrt(jnp.sum((moves * (places < counts[:, None])) ** 2, axis=1))
     return jnp.where(count <= len(block), lengths, jnp.nan)

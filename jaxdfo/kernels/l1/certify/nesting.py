@@ -39,10 +39,8 @@ class Claims(NamedTuple):
 
     def record(self, wanted: Array, column: Array, index: Array, vector: Array) -> "Claims":
         column = jnp.where(wanted, column, len(self.at))
-        return Claims(
-            self.at.at[column].set(index, mode="drop"),
-            self.vectors.at[column].set(vector, mode="drop"),
-        )
+        at = self.at.at[column].set(index, mode="drop")
+        return Claims(at, self.vectors.at[column].set(vector, mode="drop"))
 
 
 class Bounds(NamedTuple):

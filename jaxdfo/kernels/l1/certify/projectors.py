@@ -53,16 +53,13 @@ class Explicit(NamedTuple):
         v = jnp.where(adds_row, operator.row(self.rows), self.dependence_probe(nesting))
         d = self.K @ (v := self._padded(v))
         pivot = jnp.where(adds_row, v @ d, 1 - v @ d)
-        is_independent = pivot > jnp.where(
-            adds_row, _DEPENDENT_ROW * (v @ v), d @ d / _LARGEST_STRETCH
-        )
+        least_pivot = jnp.where(adds_row, _DEPENDENT_ROW * (v @ v), d @ d / _LARGEST_STRETCH)
+        is_independent = pivot > least_pivot
         d = jnp.where(is_independent & (adds_row | adds_column), d * lax.rsqrt(pivot), 0)
-        return Explicit(
-            self.K + jnp.outer(jnp.where(adds_row, -d, d), d),
-            self.rows + adds_row,
-            self.fixed_count + (adds_column & is_independent),
-            jnp.where(adds_column, ~is_independent, self.is_singular & ~adds_row),
-        )
+        K = self.K + jnp.outer(jnp.where(adds_row, -d, d), d)
+        fixed_count = self.fixed_count + (adds_column & is_independent)
+        is_singular = jnp.where(adds_column, ~is_independent, self.is_singular & ~adds_row)
+        return Explicit(K, self.rows + adds_row, fixed_count, is_singular)
 
     def apply(self, nesting: Nesting, v: Array) -> Array:
         return (self._padded(v) @ self.K)[: len(v)]

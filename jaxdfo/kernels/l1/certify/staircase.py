@@ -12,6 +12,7 @@ The simplex method in walk/ is quicker on a fine grid. This one needs no tableau
 cells that the grid lacks, and copes with ties and lost rank.
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -99,6 +100,7 @@ class Staircase:
         cell = axes.samples[index], nesting.counts[walk.column]
         cap = iteration_cap(self.rows, len(nesting.signs))
         projector, attempt = walk.projector, walk.attempt
+        stepper = functools.partial(_stepper, cell[1], self.nonnegative)
         if self.burst is None:
             projector = lax.while_loop(
                 lambda moving: ~moving.is_at(*cell),
@@ -106,14 +108,12 @@ class Staircase:
                 projector,
             )
             if self.rough:
-                attempt = _search_in_float32(
-                    projector, nesting, cell[1], attempt, cap // 2, self.nonnegative
-                )
-            step = _stepper(projector, nesting, cell[1], self.nonnegative)
+                attempt = _search_in_float32(stepper, (projector, nesting), attempt, cap // 2)
+            step = stepper(projector, nesting)
             attempt = lax.while_loop(lambda tried: tried.is_open(cap), step, attempt)
         else:  # On a GPU every lane takes the same steps, whatever it needs.
             projector = projector.towards(operator, nesting, *cell)
-            step = _stepper(projector, nesting, cell[1], self.nonnegative)
+            step = stepper(projector, nesting)
             ready = projector.is_at(*cell)
             attempt = lax.fori_loop(
                 0, self.burst, lambda _, a: select(ready & a.is_open(cap), step(a), a), attempt
@@ -156,9 +156,7 @@ class Staircase:
         return jnp.zeros_like(share) if self.explicit else share
 
 
-def _stepper(
-    projector: Projector, nesting: Nesting, count: Array, nonnegative: bool
-) -> Callable[[_Attempt], _Attempt]:
+def _stepper(count: Array, nonnegative: bool, projector: Projector, nesting: Nesting) -> Callable:
     """One ADMM step and its tests. If the fixed columns are dependent, it finds that direction."""
     signs, fixed, _ = planted = nesting.planted(count)
     given = jnp.where(projector.is_singular, projector.dependence_probe(nesting), signs)
@@ -188,21 +186,13 @@ def _stepper(
     return step
 
 
-def _search_in_float32(
-    projector: Projector,
-    nesting: Nesting,
-    count: Array,
-    attempt: _Attempt,
-    cap: int,
-    nonnegative: bool,
-) -> _Attempt:
+def _search_in_float32(stepper: Callable, matrices: tuple, attempt: _Attempt, cap: int) -> _Attempt:
     """The attempt, moved on to just before the step that ends it in float32."""
 
     def narrowed(part: Array) -> Array:
         return part.astype(jnp.float32) if jnp.issubdtype(part.dtype, jnp.floating) else part
 
-    projector, nesting, start = jax.tree.map(narrowed, (projector, nesting, attempt))
-    step = _stepper(projector, nesting, count, nonnegative)
+    step, start = stepper(*jax.tree.map(narrowed, matrices)), jax.tree.map(narrowed, attempt)
 
     def several(carry: tuple[_Attempt, Array]) -> tuple[_Attempt, Array]:
         tried = carry[0]

@@ -328,11 +328,8 @@ def _refine_direction(
         image = matrix.exact.apply(direction)
         descends = no_ascent(direction, planted) & (norm(direction) > 0.5)
         better = direction - matrix.rows.least_norm(image.astype(guess.dtype))
-        return (
-            is_null(direction, image, column_sizes),
-            descends,
-            admissible(better, planted, nonnegative),
-        )
+        null = is_null(direction, image, column_sizes)
+        return null, descends, admissible(better, planted, nonnegative)
 
     guess = admissible(guess, planted, nonnegative)
     null, descends, direction = _refine(correct, guess.astype(column_sizes.dtype))

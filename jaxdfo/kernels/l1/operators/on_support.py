@@ -38,9 +38,8 @@ class _ConjugateGradients(NamedTuple):
 
     def turned(self, gradient: Any) -> Any:
         """The next direction, by Polak and Ribière's rule, which starts afresh after a change."""
-        share = ratio(
-            inner(gradient, gradient - self.gradient), inner(self.gradient, self.gradient)
-        )
+        last = self.gradient
+        share = ratio(inner(gradient, gradient - last), inner(last, last))
         return gradient + library(share).maximum(share, 0) * self.direction
 
 
@@ -76,15 +75,11 @@ class OnSupport(NamedTuple):
             x, r = state.point + length * columns * direction, state.image - length * change
             return _ConjugateGradients(x, r, direction, gradient, support, state.steps + 1)
 
-        support, nothing = (cost.norms(pair.x) > 0) | (cost.prices == 0), 0 * pair.x
-        first = _ConjugateGradients(
-            pair.x, rows * pair.residual, nothing, nothing, support, 0 * self.most_steps
-        )
-        last = loop(goes_on, step, first)
+        support = (cost.norms(pair.x) > 0) | (cost.prices == 0)
+        last = loop(goes_on, step, self._first(pair.x, rows * pair.residual, support))
         # What the columns that were not needed keep is of the size of the residual.
-        negligible = xp.minimum(
-            100 * xp.maximum(size(last.image), rounding), self.tol * b_size / 100
-        )
+        left_over = 100 * xp.maximum(size(last.image), rounding)
+        negligible = xp.minimum(left_over, self.tol * b_size / 100)
         return cost.allowed(last.point) * (cost.norms(last.point) * scales.columns > negligible)
 
     def dual(self, x: Any, pair: Pair) -> Any:
@@ -93,20 +88,16 @@ class OnSupport(NamedTuple):
         norms = cost.norms(x)
         support = (norms > 0) | (cost.prices == 0)
         wanted = xp.where(norms > 0, cost.prices, 0) * ratio(x, norms)
-        allowed = (
-            self.tol
-            / 10
-            * xp.where(cost.prices > 0, cost.prices, scales.columns * scales.of_dual(pair.y))
-        )
+        terms = scales.columns * scales.of_dual(pair.y)
+        allowed = self.tol / 10 * xp.where(cost.prices > 0, cost.prices, terms)
 
         def misses(slopes: Any) -> Any:
             return xp.where(support, wanted - slopes, -cost.shrink(slopes, _AIM))
 
         def goes_on(state: _ConjugateGradients) -> Any:
             limits = xp.where(support, allowed, (1 - _AIM) * cost.prices)
-            return (cost.norms(misses(state.image)) > limits).any() & (
-                state.steps < self.most_steps
-            )
+            is_too_steep = (cost.norms(misses(state.image)) > limits).any()
+            return is_too_steep & (state.steps < self.most_steps)
 
         def step(state: _ConjugateGradients) -> _ConjugateGradients:
             missed = misses(state.image)
@@ -115,14 +106,11 @@ class OnSupport(NamedTuple):
             change = A.adjoint(scales.rows * direction)
             felt = columns * change * (support | (missed != 0))
             length = ratio(inner(gradient, direction), inner(felt, felt))
-            y, slopes = (
-                state.point + length * scales.rows * direction,
-                state.image + length * change,
-            )
+            y = state.point + length * scales.rows * direction
+            slopes = state.image + length * change
             return _ConjugateGradients(y, slopes, direction, gradient, support, state.steps + 1)
 
-        nothing = 0 * pair.y
-        first = _ConjugateGradients(
-            pair.y, pair.slopes, nothing, nothing, support, 0 * self.most_steps
-        )
-        return loop(goes_on, step, first).point
+        return loop(goes_on, step, self._first(pair.y, pair.slopes, support)).point
+
+    def _first(self, point: Any, image: Any, support: Any) -> _ConjugateGradients:
+        return _ConjugateGradients(point, image, 0 * point, 0 * point, support, 0 * self.most_steps)

@@ -12,6 +12,7 @@ The method is the primal-dual hybrid gradient of Chambolle and Pock, whose map T
    doubled, and once the tolerance is met.
 """
 
+import functools
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -35,10 +36,6 @@ _GOOD_FALL, _FAIR_FALL, _LONGEST_STAY = 0.2, 0.8, 0.36
 _MOST_REBALANCE = 30.0
 # Each search of on_support.py may take this many steps, and a quarter of those taken so far.
 _FINISHING_STEPS = 64
-
-
-def first_order_tolerance(dtype: Any) -> float:
-    return 1e-6 if dtype.itemsize == 8 else 1e-3
 
 
 class GroupedMap(NamedTuple):
@@ -123,12 +120,16 @@ class PrimalDual:
         done = (best.error <= problem.tol).all() | ~self._is_valid(matrix, problem)
         done |= problem.max_iterations <= 0
         no = xp.zeros((), bool)
-        return _SearchState(
-            problem, point, epoch, infinity, zero + 2 * _ROUND, best, no, zero, done
-        )
+        first_finish = zero + 2 * _ROUND
+        return _SearchState(problem, point, epoch, infinity, first_finish, best, no, zero, done)
 
     def advance(self, matrix: _Balanced, state: _SearchState) -> _SearchState:
-        problem, epoch, xp = state.problem, state.epoch, library(state.point.x)
+        problem, epoch, misfit, xp = (
+            state.problem,
+            state.epoch,
+            self.form.misfit,
+            library(state.point.x),
+        )
         (scales, columns), cost = matrix.balance, self._cost(matrix, problem)
         primal_step = epoch.step / epoch.weight * columns**2
         dual_step = epoch.step * epoch.weight * (1 if scales.rows is None else scales.rows**2)
@@ -138,16 +139,15 @@ class PrimalDual:
             x = cost.shrink(point.x + primal_step * matrix.A.adjoint(point.y), primal_step)
             ahead = 2 * x - point.x
             r = problem.b - matrix.A.apply(ahead)
-            y = self.form.misfit.dual_step(point.y + dual_step * r, dual_step, problem.level)
+            y = misfit.dual_step(point.y + dual_step * r, dual_step, problem.level)
             return _PrimalDualPoint(x, y), ahead, r
 
         def halpern(number: Any, point: _PrimalDualPoint) -> _PrimalDualPoint:
             after, ahead, _ = hybrid_gradient(point)
             pull = 1 / (state.iterations - epoch.began + number + 2).astype(columns.dtype)
             reflected = ahead, 2 * after.y - point.y
-            return _PrimalDualPoint(
-                *((1 - pull) * a + pull * b for a, b in zip(reflected, epoch.anchor, strict=True))
-            )
+            pairs = zip(reflected, epoch.anchor, strict=True)
+            return _PrimalDualPoint(*((1 - pull) * a + pull * b for a, b in pairs))
 
         steps = xp.minimum(_ROUND, problem.max_iterations - state.iterations).astype(xp.int32)
         point = repeat(steps, halpern, state.point)
@@ -165,52 +165,37 @@ class PrimalDual:
         extent = size(after.x / columns) + scales.of_dual(after.y) / epoch.weight
         stretch = ratio(scales.of_residual(image), on_x) * (on_x > epsilon**0.5 * extent)
         is_too_long = stretch * epoch.step > 1
-        restarts = (
-            (move <= _GOOD_FALL * epoch.first_move)
-            | ((move <= _FAIR_FALL * epoch.first_move) & (move > state.last_move))
-            | (iterations - epoch.began >= _LONGEST_STAY * iterations)
-            | is_too_long
+        has_fallen = move <= _GOOD_FALL * epoch.first_move
+        has_turned = (move <= _FAIR_FALL * epoch.first_move) & (move > state.last_move)
+        has_stayed = iterations - epoch.began >= _LONGEST_STAY * iterations
+        restarts = has_fallen | has_turned | has_stayed | is_too_long
+        x_way = size((after.x - epoch.anchor.x) / columns)
+        y_way = scales.of_dual(after.y - epoch.anchor.y)
+        change = xp.where(
+            x_way > 0, ratio(y_way, x_way * epoch.weight) ** 0.5, _MOST_REBALANCE**0.5
         )
-        travelled = (
-            size((after.x - epoch.anchor.x) / columns),
-            scales.of_dual(after.y - epoch.anchor.y),
-        )
-        change = (ratio(travelled[1], travelled[0] * epoch.weight)) ** 0.5
-        change = xp.where(travelled[0] > 0, change, _MOST_REBALANCE**0.5)
         change = change.clip(1 / _MOST_REBALANCE, _MOST_REBALANCE)
         step = xp.where(is_too_long, ratio(0.95, stretch), epoch.step)
         fresh = _Epoch(after, iterations, move, epoch.weight * change, step)
         point, epoch = either(restarts, (after, fresh), (point, epoch))
 
         next_finish = state.next_finish
-        if self.form.misfit.is_equation:
+        if misfit.is_equation:
             count = (cost.norms(after.x) > 0).sum()
             is_due = (iterations >= next_finish) | (best.error <= problem.tol).all()
             is_due &= (count > 0) & (count <= SPARSE * problem.b.shape[-1])
             is_due &= iterations < problem.max_iterations
-            best = seldom(
-                is_due, lambda: self._finished(matrix, problem, pair, iterations, best), best
-            )
+            finished = functools.partial(self._finished, matrix, problem, pair, iterations, best)
+            best = seldom(is_due, finished, best)
             next_finish = xp.where(is_due, 2 * iterations, next_finish)
 
-        infeasible = objective.is_ray(
-            self.form.misfit, cost, scales, problem.b, problem.level, pair
-        )
+        infeasible = objective.is_ray(misfit, cost, scales, problem.b, problem.level, pair)
         best = either(infeasible, best._replace(dual=ratio(after.y, size(after.y))), best)
         is_stuck = ~(on_x + on_y / state.epoch.weight > epsilon * extent)
         done = (best.error <= problem.tol) | infeasible | is_stuck
         done = done.all() | (iterations >= problem.max_iterations)
-        return _SearchState(
-            problem,
-            point,
-            epoch,
-            move,
-            next_finish,
-            best,
-            infeasible.all(),
-            iterations,
-            done,
-        )
+        ending = best, infeasible.all(), iterations, done
+        return _SearchState(problem, point, epoch, move, next_finish, *ending)
 
     def finish(self, matrix: _Balanced, state: _SearchState) -> Solution:
         problem, is_valid = state.problem, self._is_valid(matrix, state.problem)
@@ -219,10 +204,8 @@ class PrimalDual:
         return Solution.of(state.best, problem.tol, failure, state.iterations)
 
     def _cost(self, matrix: _Balanced, problem: MapProblem) -> Cost:
-        form = self.form
-        return form.misfit.cost(
-            problem.weights[None], problem.level, form.nonnegative, matrix.labels
-        )
+        form, weights = self.form, problem.weights[None]
+        return form.misfit.cost(weights, problem.level, form.nonnegative, matrix.labels)
 
     def _pair(self, matrix: _Balanced, b: Any, point: _PrimalDualPoint) -> Pair:
         return Pair(point.x, b - matrix.A.apply(point.x), point.y, matrix.A.adjoint(point.y))

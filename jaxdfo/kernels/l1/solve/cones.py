@@ -99,9 +99,8 @@ class Pairs(NamedTuple):
 
     def inverse_step(self, move: "Pairs", live: Array | bool) -> Array:
         """One over the longest primal and dual steps that stay inside."""
-        return jnp.max(
-            jnp.where(live, -jnp.stack(move) / jnp.stack(self), 0), axis=(1, 2), initial=0
-        )
+        inverse_steps = jnp.where(live, -jnp.stack(move) / jnp.stack(self), 0)
+        return jnp.max(inverse_steps, axis=(1, 2), initial=0)
 
 
 def _join(head: Array, tail: Array) -> Array:

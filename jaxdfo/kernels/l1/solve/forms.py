@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdfo.kernels.l1 import objective
-from jaxdfo.kernels.l1.conditioning import length
+from jaxdfo.kernels.l1.conditioning import ROUNDINGS, length
 from jaxdfo.kernels.l1.solve import polish
 from jaxdfo.kernels.l1.solve.derivative import Linearised, Tangents
-from jaxdfo.kernels.l1.solve.program import ROUNDINGS, Form, Point, ReducedProgram, peak
+from jaxdfo.kernels.l1.solve.program import Form, Point, ReducedProgram, peak
 from jaxdfo.kernels.linalg import norm, or_one
 
 # Repairing a residual of the exact form moves the gap by about this many times that residual.

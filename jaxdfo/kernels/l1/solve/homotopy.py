@@ -133,9 +133,8 @@ class Homotopy:
         order = jnp.argsort(-jnp.nan_to_num(problem.level, nan=jnp.inf)).astype(jnp.int32)
         results = zeros(levels, q), zeros(levels, p), jnp.zeros(levels, jnp.int32)
         done = ~_is_finite(matrix, problem)
-        return _PathState(
-            problem, segment, change, order, jnp.int32(0), *results, jnp.int32(0), done
-        )
+        none = jnp.int32(0)
+        return _PathState(problem, segment, change, order, none, *results, none, done)
 
     def advance(self, matrix: _UnitColumns, state: _PathState) -> _PathState:
         problem, b = state.problem, _scaled(matrix, state.problem.b)
@@ -168,16 +167,13 @@ class Homotopy:
         segment, change = lax.while_loop(lambda both: both[0].is_spoiled, mend, (segment, change))
         x, y = self._solution(segment, b, level, change.at)
         written = state.written + is_due(segment, change, steps)
-        return state._replace(
-            segment=segment,
-            change=change,
-            written=written,
-            x=state.x.at[index].set(x),
-            y=state.y.at[index].set(y),
-            steps=state.steps.at[index].set(steps),
-            iterations=steps,
-            done=written == len(state.order),
+        results = (
+            state.x.at[index].set(x),
+            state.y.at[index].set(y),
+            state.steps.at[index].set(steps),
         )
+        done = written == len(state.order)
+        return _PathState(problem, segment, change, state.order, written, *results, steps, done)
 
     def finish(self, matrix: _UnitColumns, state: _PathState) -> Solution:
         (A, weights), problem, misfit = matrix.given, state.problem, self.form.misfit
@@ -279,12 +275,8 @@ def _exchange(matrix: _UnitColumns, segment: _Stretch, column: Array) -> _Stretc
     sign = jnp.sign(segment.slopes.end[column]) * (matrix.weights[column] > 0) * is_new
     price = jnp.where(is_new, sign * matrix.weights[column], 0)
     joining = _Line(a @ segment.r.end, a @ segment.r.rate - price)
-    shares = _Line(
-        *(
-            jnp.where(adds, new, old[slot]) * changes
-            for new, old in zip(joining, segment.x, strict=True)
-        )
-    )
+    both = zip(joining, segment.x, strict=True)
+    shares = _Line(*(jnp.where(adds, new, old[slot]) * changes for new, old in both))
     in_slots = jnp.where(adds, own - within, -within / square) * changes
     in_rows = jnp.where(adds, direction / square, direction)
     x = segment.x.moved(in_slots / jnp.where(adds, square, 1), shares)

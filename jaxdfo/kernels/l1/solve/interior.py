@@ -139,11 +139,8 @@ def _factor(
 
     early = _complementarity(program, path.iterate) * len(diagonal) > _FLOAT32_GAP
     benign = (path.condition < _FLOAT32_CONDITION) & (path.failures == 0)
-    return lax.cond(
-        reduction.matrix32_is_whole & early & benign,
-        lambda: factor(reduction.matrix32),
-        lambda: factor(reduction.matrix),
-    )
+    rough = reduction.matrix32_is_whole & early & benign
+    return lax.cond(rough, lambda: factor(reduction.matrix32), lambda: factor(reduction.matrix))
 
 
 def advance(program: ReducedProgram, path: Path) -> tuple[Path, Array, Array]:
@@ -169,9 +166,8 @@ def advance(program: ReducedProgram, path: Path) -> tuple[Path, Array, Array]:
         du = (offset + ratios * drift[:width]) * damping
         if scaling is not None and trial.cone is not None:
             cone_centring = scaling.centring(_CONE_WEIGHT * mu, trial.cone)
-            du = jnp.concatenate(
-                [du, scaling.direction(cone_centring, drift[width:], in_ball).value]
-            )
+            dr = scaling.direction(cone_centring, drift[width:], in_ball).value
+            du = jnp.concatenate([du, dr])
         dy = cho_solve((upper.T, True), (path.miss - program.apply(du)) * live)
         dg = program.adjoint(dy) + drift
         move = pairs.direction(centring, (dg[:width] - proximal * offset) * damping, bounded)

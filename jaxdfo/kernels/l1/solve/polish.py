@@ -192,11 +192,8 @@ def on_cone(
 
     # A column leaves if it has changed its sign, and enters if its slope is too steep.
     slopes = y @ program.reduction.matrix
-    score = jnp.where(
-        support.chosen,
-        solved * guessed_signs / program.step,
-        program.form.steepness(slopes) - 1 - tol,
-    )
+    agreement = solved * guessed_signs / program.step
+    score = jnp.where(support.chosen, agreement, program.form.steepness(slopes) - 1 - tol)
     # An entering column gets a tiny value, which only tells the next round its sign.
     entering = jnp.finfo(t.dtype).tiny * 1e4 * jnp.sign(slopes) * (score > 0)
     x = program.admissible(jnp.where(support.chosen, solved, entering))

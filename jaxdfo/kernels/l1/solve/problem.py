@@ -9,16 +9,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdfo.kernels.l1.conditioning import PivotedQR, length, lengths, rank_cutoff
+from jaxdfo.kernels.l1.conditioning import ROUNDINGS, PivotedQR, length, lengths, rank_cutoff
 from jaxdfo.kernels.l1.objective import Checked
-from jaxdfo.kernels.l1.solve.program import (
-    ROUNDINGS,
-    Form,
-    Point,
-    ReducedProgram,
-    Target,
-    ray_slope,
-)
+from jaxdfo.kernels.l1.solve.program import Form, Point, ReducedProgram, Target, ray_slope
 from jaxdfo.kernels.l1.solve.reduction import Reduction
 from jaxdfo.kernels.linalg import library, norm, or_one
 
@@ -114,9 +107,8 @@ def is_out_of_reach(reduction: Reduction, problem: L1Problem) -> Array:
     A, b = reduction.A * reduction.rows[:, None], problem.b * reduction.rows
     found = PivotedQR.of(A / or_one(lengths(A, axis=0)), rank_cutoff(A.dtype), square=False)
     span = found.rotation * found.kept
-    allowed = jnp.where(
-        problem.level > 0, problem.level * reduction.rows[0], problem.residual_tol * length(b)
-    )
+    radius, rounding = problem.level * reduction.rows[0], problem.residual_tol * length(b)
+    allowed = jnp.where(problem.level > 0, radius, rounding)
     return (found.kept.sum() < len(b)) & (length(b - span @ (b @ span)) > allowed / 10)
 
 
@@ -149,9 +141,8 @@ def translate(form: Form, reduction: Reduction, problem: L1Problem) -> Translati
     unexplained = norm(b - reduction.A @ _with_free(reduction, free_part) * reduction.rows)
     reduced = reduction.transform @ b * (unexplained > rounding * (4 + norm(free_part)))
     inverse_gram = reduction.inverse_gram
-    shortest = or_one(
-        jnp.sqrt(reduced @ (reduced if inverse_gram is None else inverse_gram @ reduced))
-    )
+    multiplier = reduced if inverse_gram is None else inverse_gram @ reduced
+    shortest = or_one(jnp.sqrt(reduced @ multiplier))
     reduced /= shortest
 
     extent = jnp.ones_like(size)

@@ -22,8 +22,6 @@ from jaxdfo.kernels.linalg import norm, or_one
 _STEP = 0.3
 # Up to this many alternating projections bring a residual within its limit. Each gains a digit.
 _REPAIRS = 30
-# Evaluating Ax - b is good to about this many roundings of its terms.
-ROUNDINGS = 4
 
 
 class Target(NamedTuple):
@@ -74,9 +72,8 @@ class ReducedProgram:
     def metric(self) -> Array:
         """How readily each entry of u moves in a projection."""
         rows, width = self.reduction.matrix.shape
-        return jnp.where(
-            jnp.arange(width + self.form.r_in_cone * rows) < self.count, 1, self.reduction.ridge
-        )
+        is_x = jnp.arange(width + self.form.r_in_cone * rows) < self.count
+        return jnp.where(is_x, 1, self.reduction.ridge)
 
     def in_float32(self) -> "ReducedProgram":
         """A cheaper copy, without the removed rows, which is good enough for guessing a support."""
@@ -88,9 +85,8 @@ class ReducedProgram:
         matrix, ridge = reduction.matrix32, reduction.ridge.astype(jnp.float32)
         smaller = reduction._replace(matrix=matrix, inverse_gram=inverse_gram, ridge=ridge)
         target = self.target._replace(b=self.target.b[skipped:])
-        return ReducedProgram(
-            self.form, smaller, Target(*(part.astype(jnp.float32) for part in target))
-        )
+        target = Target(*(part.astype(jnp.float32) for part in target))
+        return ReducedProgram(self.form, smaller, target)
 
     def split(self, u: Array) -> tuple[Array, Array]:
         return u[: self.count], u[self.count :]

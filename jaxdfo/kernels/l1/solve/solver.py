@@ -12,6 +12,7 @@ An iteration reaches full accuracy slowly, but shows the support early. So each 
 `finish` then checks the best point on the user's own data, and only that decides the status.
 """
 
+import functools
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -20,22 +21,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdfo.kernels.l1.admm import douglas_rachford
-from jaxdfo.kernels.l1.solve import interior
+from jaxdfo.kernels.l1.solve import interior, problem as user_problem
 from jaxdfo.kernels.l1.solve.forms import Exact
 from jaxdfo.kernels.l1.solve.polish import Guess, polish
-from jaxdfo.kernels.l1.solve.problem import (
-    L1Problem,
-    Solution,
-    SolveStatus,
-    Translation,
-    WeightedMatrix,
-    check,
-    is_out_of_reach,
-    proves_infeasible,
-    to_program,
-    to_user,
-    translate,
-)
+from jaxdfo.kernels.l1.solve.problem import L1Problem, Solution, SolveStatus, WeightedMatrix
 from jaxdfo.kernels.l1.solve.program import Form, Point, ReducedProgram, peak
 from jaxdfo.kernels.l1.solve.reduction import Reduction, reduce
 from jaxdfo.kernels.linalg import rarely, select
@@ -77,9 +66,8 @@ def _iterate_in_float32(program: ReducedProgram, z: Array, steps: Array) -> Arra
     skipped = program.form.r_in_cone * (len(program.target.b) - len(rough.target.b))
     x, r = program.split(z)
     first = jnp.concatenate([x, r[skipped:]]).astype(jnp.float32)
-    last = lax.fori_loop(
-        jnp.int32(0), steps, lambda _, z: douglas_rachford(rough.project, rough.prox, z)[0], first
-    )
+    step = functools.partial(douglas_rachford, rough.project, rough.prox)
+    last = lax.fori_loop(jnp.int32(0), steps, lambda _, z: step(z)[0], first)
     x, r = rough.split(last.astype(z.dtype))
     return jnp.concatenate([x, jnp.pad(r, (skipped, 0))])
 
@@ -120,7 +108,7 @@ class Candidate(NamedTuple):
 
 class SolverState(NamedTuple):
     problem: L1Problem
-    translation: Translation
+    translation: user_problem.Translation
     start: Point  # This is the user's start, or zeros.
     path: interior.Path
     best: Candidate
@@ -154,14 +142,14 @@ class L1Solver:
         return reduce(matrix.A, matrix.weights, self.free, *traits)
 
     def init(self, reduction: Reduction, problem: L1Problem) -> SolverState:
-        translation = translate(self.form, reduction, problem)
+        translation = user_problem.translate(self.form, reduction, problem)
         program = ReducedProgram(self.form, reduction, translation.target)
         r, y = self.form.zero_point(program, problem.b * reduction.rows / translation.unit)
         zero = Point(jnp.pad(r, (program.count, 0)), y)
         best = Candidate(zero, program.error_at(zero), jnp.array(True))
         start = jax.tree.map(jnp.zeros_like, zero)
         if self.admm:
-            given = to_program(program, translation.unit, problem.b, *problem.start)
+            given = user_problem.to_program(program, translation.unit, problem.b, *problem.start)
             warm = jnp.isfinite(jnp.concatenate(given)).all() & jnp.any(given.y != 0)
             start, phase = select(warm, given, start), jnp.where(warm, _WARM, _ADMM)
             path = jax.eval_shape(lambda: interior.start(program, zero))
@@ -189,9 +177,8 @@ class L1Solver:
         # Far from the optimum the error says nothing about progress, for a while.
         far_off = (error > 0.1) & (iterations < 2 * MAX_ITERATIONS)
         patience = jnp.where(improved | far_off, self._patience, state.patience - 1)
-        patience = jnp.where(
-            best.error <= tol, jnp.minimum(state.patience - 1, _EXTRA_STEPS), patience
-        )
+        extra_steps = jnp.minimum(state.patience - 1, _EXTRA_STEPS)
+        patience = jnp.where(best.error <= tol, extra_steps, patience)
         ends = (patience <= 0) | (iterations >= state.problem.max_iterations) | path.broken
 
         def finish_exactly() -> Candidate:
@@ -210,22 +197,19 @@ class L1Solver:
             diverged = program.is_ray(*ray) & ~(best.error <= tol)
             best = select(diverged, best._replace(point=best.point._replace(y=ray[0])), best)
             ends |= diverged
-        return state._replace(
-            path=path,
-            best=best,
-            phase=jnp.minimum(state.phase + 1, _INTERIOR),
-            patience=patience,
-            iterations=iterations,
-            infeasible=state.infeasible | separated,
-            done=(best.polished & (best.error <= tol)) | ends | separated,
-        )
+        phase, infeasible = jnp.minimum(state.phase + 1, _INTERIOR), state.infeasible | separated
+        done = (best.polished & (best.error <= tol)) | ends | separated
+        latest = path, best, phase, patience, iterations, infeasible, done
+        return SolverState(state.problem, state.translation, state.start, *latest)
 
     def finish(self, reduction: Reduction, state: SolverState) -> Solution:
         problem, best = state.problem, state.best
         program = ReducedProgram(self.form, reduction, state.translation.target)
         u = self.form.repair(program, best.point.u, best.polished & (best.error <= problem.tol))
-        x, dual = to_user(program, state.translation.unit, problem.b, Point(u, best.point.y))
-        numbers, feasible, optimal = check(self.form, reduction, problem, x, dual)
+        x, dual = user_problem.to_user(
+            program, state.translation.unit, problem.b, Point(u, best.point.y)
+        )
+        numbers, feasible, optimal = user_problem.check(self.form, reduction, problem, x, dual)
         if self.max_norm:
             numbers = (*numbers[:4], peak(problem.b - reduction.A @ x))
         valid = self._valid(reduction, problem)
@@ -233,16 +217,15 @@ class L1Solver:
         empty = jnp.all(reduction.A == 0, axis=1) & (problem.b == 0)
         dropped = jnp.sum(reduction.removed) > reduction.free_rank + jnp.sum(empty)
         suspect = state.infeasible | (dropped & ~feasible)
-        infeasible = rarely(suspect, lambda: is_out_of_reach(reduction, problem), lambda: suspect)
+        infeasible = rarely(
+            suspect, lambda: user_problem.is_out_of_reach(reduction, problem), lambda: suspect
+        )
         if self._may_diverge:
-            infeasible |= proves_infeasible(self.form, reduction, problem, dual)
-        causes = {
-            SolveStatus.INVALID: ~valid,
-            SolveStatus.SOLVED: feasible & optimal,
-            SolveStatus.INFEASIBLE: infeasible,
-            SolveStatus.ITERATION_LIMIT: state.iterations >= problem.max_iterations,
-        }
-        status = jnp.select(list(causes.values()), list(causes), SolveStatus.STALLED)
+            infeasible |= user_problem.proves_infeasible(self.form, reduction, problem, dual)
+        failure = user_problem.reason_for_failing(
+            valid, infeasible, state.iterations >= problem.max_iterations
+        )
+        status = jnp.where(valid & feasible & optimal, SolveStatus.SOLVED, failure)
         numbers = [jnp.where(valid, part, jnp.nan) for part in numbers]
         return Solution._make([*numbers, status.astype(jnp.int32), state.iterations])
 

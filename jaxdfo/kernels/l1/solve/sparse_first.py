@@ -10,6 +10,7 @@ This is a first pass, which solves only the problems that are clearly sparse:
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -17,14 +18,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdfo.kernels.l1.admm import douglas_rachford, into_box
-from jaxdfo.kernels.l1.solve.problem import (
-    L1Problem,
-    Solution,
-    SolveStatus,
-    check,
-    to_user,
-    translate,
-)
+from jaxdfo.kernels.l1.solve import problem as user_problem
+from jaxdfo.kernels.l1.solve.problem import L1Problem, Solution, SolveStatus
 from jaxdfo.kernels.l1.solve.program import Point, ReducedProgram
 from jaxdfo.kernels.l1.solve.reduction import Reduction
 from jaxdfo.kernels.l1.solve.solver import L1Solver
@@ -58,20 +53,19 @@ class SparseFirst(L1Solver):
     def solve_together(
         self, reduction: Reduction, problems: L1Problem, wanted: Array
     ) -> tuple[Solution, Array]:
-        translation = jax.vmap(lambda problem: translate(self.form, reduction, problem))(problems)
+        translation = jax.vmap(partial(user_problem.translate, self.form, reduction))(problems)
         shape = ReducedProgram(self.form, reduction, translation.target)
         K, b = reduction.matrix, translation.target.b
         rough, nonnegative = K.astype(jnp.float32), self.form.nonnegative
-        guess, slopes = _guess(
-            rough, b.astype(rough.dtype), _THRESHOLD_FACTOR * shape.step, nonnegative
-        )
+        threshold = _THRESHOLD_FACTOR * shape.step
+        guess, slopes = _guess(rough, b.astype(rough.dtype), threshold, nonnegative)
         capacity = min(-(-int(_SPARSE * len(K)) // 8) * 8, K.shape[1])
         sparse = wanted & (jnp.sum(guess != 0, axis=1) < capacity)
 
         def checked(problem: L1Problem, translated: Any, point: Point) -> tuple[Solution, Array]:
             program = ReducedProgram(self.form, reduction, translated.target)
-            x, dual = to_user(program, translated.unit, problem.b, point)
-            numbers, feasible, optimal = check(self.form, reduction, problem, x, dual)
+            x, dual = user_problem.to_user(program, translated.unit, problem.b, point)
+            numbers, feasible, optimal = user_problem.check(self.form, reduction, problem, x, dual)
             status, steps = jnp.int32(SolveStatus.SOLVED), jnp.int32(_SUPPORT_STEPS + _DUAL_STEPS)
             solved = feasible & optimal & self._valid(reduction, problem)
             solved &= steps <= problem.max_iterations

@@ -1,83 +1,25 @@
 """Everything that the method remembers, and how evaluations, steps and new models change it."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdfo.kernels.linalg import norm, or_one, select
+from jaxdfo.kernels.linalg import select
 from jaxdfo.kernels.optimizer.auto import archive, scales as scalings
 from jaxdfo.kernels.optimizer.auto.archive import Archive, empty_archive, insert
 from jaxdfo.kernels.optimizer.auto.model import FitRequest, LocalModel, Scaling, blank_model
+from jaxdfo.kernels.optimizer.auto.region import (
+    Region,
+    TrialStep,
+    blocked_moves,
+    first_region,
+    no_trial,
+)
 from jaxdfo.kernels.optimizer.auto.surrogate import Surrogate
 from jaxdfo.kernels.optimizer.auto.tuning import Tuning
 from jaxdfo.kernels.optimizer.method import Settings
-
-
-class TrialStep(NamedTuple):
-    """A step that has been handed out. The other points of its batch share in its outcome."""
-
-    active: Array  # Its value has not been judged yet.
-    point: Array
-    step: Array  # (n,), in radii
-    base: Array  # the model's value at the centre
-    decrease: Array  # as the model predicted it
-    lowest: Array  # the least of the values that have come back since
-
-
-class Region(NamedTuple):
-    """The trust region, and what is known of the places where the function fails."""
-
-    radius: Array
-    blame: Array  # (n,), signed: each variable's part in the latest failures of the function
-    blocked: Array  # The next step must hold back the variables that are most to blame.
-    poor_steps: Array  # in a row
-
-
-def no_trial(x0: Array) -> TrialStep:
-    zero = jnp.zeros((), x0.dtype)
-    return TrialStep(jnp.bool_(False), x0, jnp.zeros_like(x0), zero, zero, zero)
-
-
-def first_region(x0: Array, radius: Array | float) -> Region:
-    return Region(
-        jnp.full((), radius, x0.dtype), jnp.zeros_like(x0), jnp.bool_(False), jnp.int32(0)
-    )
-
-
-def blocked_moves(region: Region, tuning: Tuning) -> Array:
-    """For each variable, the sign of the moves that the next step must avoid, or zero."""
-    most_blamed = jnp.abs(region.blame) >= tuning.blame_share * jnp.abs(region.blame).max()
-    return jnp.sign(region.blame) * (most_blamed & region.blocked)
-
-
-def after_trial(
-    region: Region, trial: TrialStep, noise: Array, archive: Archive, tuning: Tuning
-) -> Region:
-    """Grow after a good prediction, and shrink after a poor one or a failure of the function."""
-    length, radius = norm(trial.step), region.radius
-    achieved = trial.base - trial.lowest
-    failed = jnp.isinf(trial.lowest)
-    poor = achieved < tuning.poor_ratio * trial.decrease - tuning.forgiven_noise * noise
-    good = achieved > tuning.good_ratio * trial.decrease - tuning.forgiven_noise * noise
-    radius = jnp.select(
-        [failed, poor, good],
-        [
-            tuning.shrink * length,
-            tuning.shrink * radius,
-            jnp.maximum(tuning.least_kept * radius, tuning.grow * length),
-        ],
-        jnp.maximum(tuning.least_kept * radius, length),
-    )
-
-    # A failure is blamed on the variables that went where no finite value has been seen.
-    seen = jnp.where(jnp.isfinite(archive.values)[:, None], archive.points, archive.best[0])
-    beyond = (trial.point > seen.max(axis=0)) | (trial.point < seen.min(axis=0))
-    blame = jnp.where(failed, region.blame / 2 + beyond * trial.step / or_one(length), region.blame)
-    # A good step along the edge of the failures suggests that the edge goes on.
-    sliding = region.blocked & good & (length > 0.9 * region.radius)
-    blocked = (failed & beyond.any()) | sliding
-    return Region(radius, blame, blocked, jnp.where(poor, region.poor_steps + ~failed, 0))
 
 
 class AutoMemory(NamedTuple):
@@ -105,6 +47,11 @@ class AutoMemory(NamedTuple):
     steps: Array  # how many of them were steps
     restarts: Array  # the searches before this one
 
+    @property
+    def unstated_noise(self) -> Array:
+        """The noise that a confirmation has measured, or that the values' last digit implies."""
+        return jnp.maximum(self.roughness, self.value_spacing / 3)
+
 
 def empty_memory(
     settings: Settings, slots: int, surrogate: Surrogate, tuning: Tuning
@@ -128,16 +75,11 @@ def empty_memory(
     )
 
 
-def unstated_noise(memory: AutoMemory) -> Array:
-    """The noise that a confirmation has measured, or that the values' last digit implies."""
-    return jnp.maximum(memory.roughness, memory.value_spacing / 3)
-
-
 def noise_level(memory: AutoMemory, settings: Settings) -> Array:
     """The uncertainty of a value near the best: stated, measured, or from rounding."""
     rounding = settings.epsilon * jnp.abs(memory.archive.best[1])
     rounding = jnp.where(jnp.isfinite(rounding), rounding, 0)
-    scatter = jnp.maximum(settings.noise * memory.model.noise_factor, unstated_noise(memory))
+    scatter = jnp.maximum(settings.noise * memory.model.noise_factor, memory.unstated_noise)
     return jnp.maximum(scatter, jnp.maximum(rounding, memory.model.rounding_error))
 
 
@@ -180,11 +122,8 @@ def _is_penalty(memory: AutoMemory, value: Array) -> Array:
     values, lowest = memory.archive.values, memory.archive.best[1]
     highest = jnp.max(jnp.where(jnp.isfinite(values), values, lowest))
     span = jnp.maximum(highest - lowest, jnp.abs(lowest))
-    return (
-        (memory.proposals > 0)
-        & (highest > lowest)
-        & (value - lowest > memory.tuning.failure_factor * span)
-    )
+    has_range = (memory.proposals > 0) & (highest > lowest)
+    return has_range & (value - lowest > memory.tuning.failure_factor * span)
 
 
 def remember(
@@ -195,10 +134,8 @@ def remember(
         value = _merits(memory, value, outputs)
     value = jnp.where(_is_penalty(memory, value), jnp.inf, value)
     scales, noise = memory.scaling.scales, noise_level(memory, settings)
-    slight, radii = (
-        memory.tuning.least_progress * _least_rise(memory, settings),
-        scales * memory.region.radius,
-    )
+    slight = memory.tuning.least_progress * _least_rise(memory, settings)
+    radii = scales * memory.region.radius
     progress = value < memory.last_progress - jnp.maximum(noise, slight)
     return memory._replace(
         archive=insert(memory.archive, point, value, outputs, radii, noise),
@@ -213,13 +150,11 @@ def remember(
 
 def _calibration(memory: AutoMemory, settings: Settings) -> tuple[Scaling, Array, Any]:
     """From the initial points: the scaling, the variables that mattered, and what was learned."""
-    surrogate, tuning = memory.surrogate, memory.tuning
-    learned, variation, bends = surrogate.calibrated(
-        memory.learned, memory.archive, settings, tuning
-    )
+    surrogate, tuning, seen = memory.surrogate, memory.tuning, memory.archive
+    learned, variation, bends = surrogate.calibrated(memory.learned, seen, settings, tuning)
     if not surrogate.constrained:  # Under constraints the variation has no units.
         variation = jnp.where(variation > 10 * noise_level(memory, settings), variation, 0)
-    rises = memory.archive.values - memory.archive.best[1]
+    rises = seen.values - seen.best[1]
     unit = jnp.where(variation.max() > 0, archive.typical(variation), archive.typical(rises))
     # A small entry of x0 may be that variable's true size, or only a start near zero. The default
     # radii assume the first, so they give way to plain ones unless the curvatures bear them out.
@@ -229,11 +164,8 @@ def _calibration(memory: AutoMemory, settings: Settings) -> tuple[Scaling, Array
     units = jnp.where(misled, plain * jnp.minimum(2 * jnp.max(radius / plain), 1), radius)
     scales = scalings.first_scales(variation * (units / radius) ** 1.5, x0, units, tuning)
     scales = jnp.minimum(scales, surrogate.largest_scales(x0, jnp.maximum(plain, radius)))
-    return (
-        Scaling(jnp.where(guessed & (variation == 0), plain, scales), unit),
-        variation > 0,
-        learned,
-    )
+    scales = jnp.where(guessed & (variation == 0), plain, scales)
+    return Scaling(scales, unit), variation > 0, learned
 
 
 def refitted(memory: AutoMemory, settings: Settings, wanted: Array, stepped: Array) -> AutoMemory:
@@ -243,25 +175,18 @@ def refitted(memory: AutoMemory, settings: Settings, wanted: Array, stepped: Arr
     fitted several times, since each fit also improves the variances of its terms.
     """
     surrogate, tuning, first = memory.surrogate, memory.tuning, memory.proposals == 0
-    scaling, sensitive, learned = lax.cond(
-        first,
-        lambda: _calibration(memory, settings),
-        lambda: (memory.scaling, memory.sensitive, memory.learned),
-    )
+    so_far = memory.scaling, memory.sensitive, memory.learned
+    calibrate = functools.partial(_calibration, memory, settings)
+    scaling, sensitive, learned = lax.cond(first, calibrate, lambda: so_far)
     relearn = first | (memory.since_learning * tuning.variables_per_update >= len(settings.x0))
     # The initial points are often round numbers, and so are their values. So the search looks for
     # rounding only once it has proposed enough points of its own.
-    value_spacing = jnp.where(
-        memory.proposals > len(settings.x0) + 1, archive.value_spacing(memory.archive, tuning), 0
-    )
+    has_own_points = memory.proposals > len(settings.x0) + 1
+    value_spacing = jnp.where(has_own_points, archive.value_spacing(memory.archive, tuning), 0)
     roughness = surrogate.roughness(learned, memory.archive, settings.radius, tuning)
-    memory = memory._replace(
-        scaling=scaling,
-        sensitive=sensitive,
-        learned=learned,
-        value_spacing=value_spacing,
-        roughness=jnp.maximum(memory.roughness, roughness),
-    )
+    roughness = jnp.maximum(memory.roughness, roughness)
+    memory = memory._replace(scaling=scaling, sensitive=sensitive, learned=learned)
+    memory = memory._replace(value_spacing=value_spacing, roughness=roughness)
     rounds, stepped = jnp.where(first, tuning.first_fits, wanted), wanted & (first | stepped)
     if surrogate.constrained:
         # The penalty shapes the merit's Hessian, which therefore says nothing of the scales.
@@ -277,12 +202,10 @@ def refitted(memory: AutoMemory, settings: Settings, wanted: Array, stepped: Arr
         largest_scales = surrogate.largest_scales(memory.model.center, scaling.scales)
         scaling = scaling._replace(scales=jnp.minimum(scales, largest_scales))
 
-    def fit_once(
-        turn: Array, latest: tuple[LocalModel, Any, Array]
-    ) -> tuple[LocalModel, Any, Array]:
+    def fit_once(turn: Array, latest: tuple) -> tuple[LocalModel, Any, Array]:
         model, learned, values = latest
         seen, region = memory.archive._replace(values=values), memory.region
-        rest = unstated_noise(memory), relearn, stepped & (turn < rounds - 1), tuning
+        rest = memory.unstated_noise, relearn, stepped & (turn < rounds - 1), tuning
         request = FitRequest(seen, scaling, region.radius, blocked_moves(region, tuning), *rest)
         model, learned = surrogate.fit_and_step(model, learned, request, settings)
         if surrogate.constrained:

@@ -6,7 +6,7 @@ It looks for a local minimiser of
 
 from values alone. After the initial points along the axes, each proposal does this:
 
-1. Judge the last step, and grow or shrink the trust region (`memory.py`).
+1. Judge the last step, and grow or shrink the trust region (`region.py`).
 2. Fit a model to the evaluations nearest the best point (`archive.py`, `model.py`), and update
    the variances of its terms, so that those without evidence fade (`prior.py`).
 3. Minimise the model's quadratic part within the region and the bounds. That is the step.
@@ -28,27 +28,19 @@ from jaxdfo.kernels.linalg import select
 from jaxdfo.kernels.optimizer.auto import archive, scales as scalings
 from jaxdfo.kernels.optimizer.auto.memory import (
     AutoMemory,
-    TrialStep,
-    after_trial,
     empty_memory,
     noise_level,
     refitted,
     remember,
-    unstated_noise,
 )
 from jaxdfo.kernels.optimizer.auto.model import LocalModel, room
+from jaxdfo.kernels.optimizer.auto.region import TrialStep, after_trial
 from jaxdfo.kernels.optimizer.auto.stopping import judge, shortest_step
 from jaxdfo.kernels.optimizer.auto.surrogate import Surrogate
 from jaxdfo.kernels.optimizer.auto.tuning import Tuning
 from jaxdfo.kernels.optimizer.merit import Merit
-from jaxdfo.kernels.optimizer.method import (
-    Claim,
-    Pending,
-    Report,
-    RunStatus,
-    Settings,
-    first_status,
-)
+from jaxdfo.kernels.optimizer.method import Claim, Pending, Proposed, Report, Settings
+from jaxdfo.kernels.optimizer.status import RunStatus, first_status
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,18 +74,13 @@ class Auto:
     ) -> AutoMemory:
         return remember(memory, settings, point, value, outputs)
 
-    def propose(
-        self, memory: AutoMemory, settings: Settings, pending: Pending
-    ) -> tuple[AutoMemory, Array, Array]:
+    def propose(self, memory: AutoMemory, settings: Settings, pending: Pending) -> Proposed:
         trial_out = memory.trial.active & pending.holds(memory.trial.point)
         trial_back = memory.trial.active & ~trial_out
-        region = after_trial(
-            memory.region, memory.trial, noise_level(memory, settings), memory.archive, self.tuning
-        )
-        memory = memory._replace(
-            region=select(trial_back, region, memory.region),
-            trial=memory.trial._replace(active=trial_out),
-        )
+        noise = noise_level(memory, settings)
+        region = after_trial(memory.region, memory.trial, noise, memory.archive, self.tuning)
+        region = select(trial_back, region, memory.region)
+        memory = memory._replace(region=region, trial=memory.trial._replace(active=trial_out))
         memory = refitted(memory, settings, trial_back | (memory.since_fit > 0), trial_back)
 
         ended, at_zero = judge(memory, settings)
@@ -125,34 +112,23 @@ class Auto:
         model, seen, facts = memory.model, memory.archive, settings.outputs
         best, ones = jnp.argmin(seen.values), jnp.ones_like(facts.low)
         gradient = model.gradient / model.scales
-        plain = Claim(
-            seen.points[best],
-            seen.outputs[best],
-            Merit(ones, facts.low, facts.high, 0 * ones, 0 * ones),
-            memory.first_value,
-            gradient,
-            memory.reported_hessian,
-            gradient[None],
-            unstated_noise(memory),
-        )
+        found = seen.points[best], seen.outputs[best]
+        merit = Merit(ones, facts.low, facts.high, 0 * ones, 0 * ones)
+        derivatives = gradient, memory.reported_hessian, gradient[None]
+        plain = Claim(*found, merit, memory.first_value, *derivatives, memory.unstated_noise)
         return self.surrogate.claim(memory.learned, plain, self.tuning)
 
     def restarted(self, memory: AutoMemory, settings: Settings, noise: Array) -> AutoMemory:
         """Forget all that was learned. The last Hessian is kept only to be reported."""
         blank = self.with_room(self.start(settings), len(memory.archive.values))
-        return blank._replace(
-            reported_hessian=memory.reported_hessian,
-            roughness=noise,
-            first_value=memory.first_value,
-            restarts=memory.restarts + 1,
-        )
+        blank = blank._replace(reported_hessian=memory.reported_hessian, roughness=noise)
+        return blank._replace(first_value=memory.first_value, restarts=memory.restarts + 1)
 
     def resumed(self, memory: AutoMemory) -> AutoMemory:
         """Go on after a confirmation, whose probes are in the archive, with fresh patience."""
         radius, none = jnp.maximum(memory.region.radius, self.tuning.resumed_radius), jnp.int32(0)
-        return memory._replace(
-            region=memory.region._replace(radius=radius), since_progress=none, steps=none
-        )
+        region = memory.region._replace(radius=radius)
+        return memory._replace(region=region, since_progress=none, steps=none)
 
     def report(self, memory: AutoMemory, settings: Settings) -> Report:
         model = memory.model
@@ -162,9 +138,8 @@ class Auto:
         entries = jnp.abs(report.hessian * model.scales * model.scales[:, None])
         sizes = jnp.sqrt(jnp.diag(entries))
         sizes = jnp.maximum(sizes, self.tuning.interaction_share * sizes.max())
-        return report._replace(
-            interactions=entries > self.tuning.interaction_share * jnp.outer(sizes, sizes)
-        )
+        interactions = entries > self.tuning.interaction_share * jnp.outer(sizes, sizes)
+        return report._replace(interactions=interactions)
 
 
 def _point_at(offset: Array, model: LocalModel, settings: Settings) -> Array:

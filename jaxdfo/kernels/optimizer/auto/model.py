@@ -145,14 +145,10 @@ def regression(
 
 
 def fit(
-    samples: Samples,
-    weights: Weights,
-    excluded: Array,
-    metric: Array,
-    relearn: Array,
-    tuning: Tuning,
+    samples: Samples, weights: Weights, excluded: Array, metric: Array, request: "FitRequest"
 ) -> Posterior:
-    """The posterior mean under these weights, and if `relearn`, better weights for next time."""
+    """The posterior mean under these weights and, if they are due, better ones for next time."""
+    tuning = request.tuning
     design = _design(samples, weights, excluded, metric, tuning)
     points, values = design.points, samples.values / design.height
     kernel_weights = jnp.exp(design.levels[prior.DENSE])
@@ -165,8 +161,8 @@ def fit(
     amounts = multipliers @ design.features
 
     def learned() -> Weights:
-        evidence = _evidence(design, metric, solved.residual(), multipliers, amounts)
-        return prior.learn(weights, design.terms, excluded, *evidence, design.levels, tuning)
+        lesson = _lesson(design, metric, solved.residual(), multipliers, amounts)
+        return prior.learn(weights, excluded, lesson, tuning)
 
     hessian = prior.quadratic_part(design.terms, amounts * design.deviations, len(metric))
     hessian += prior.dense_hessian(kernel_weights, metric, points, multipliers)
@@ -177,14 +173,14 @@ def fit(
         (hessian + hessian.T) * (slope / design.length / 2),
         solved.root[1:] * slope,
         samples.values - noise * multipliers * design.height,
-        lax.cond(relearn, learned, lambda: weights),
+        lax.cond(request.relearn, learned, lambda: weights),
     )
 
 
-def _evidence(
+def _lesson(
     design: _Design, metric: Array, residual: Array, multipliers: Array, amounts: Array
-) -> tuple[Evidence, Evidence]:
-    """The evidence for each monomial and for each class. `residual` is that of the regression."""
+) -> prior.Lesson:
+    """`residual` is that of the regression."""
     # Fused with the sum, this product runs ten times slower on a CPU.
     whitened = lax.optimization_barrier(residual @ design.features)
     by_feature = jnp.stack([amounts**2, jnp.sum(whitened**2, axis=0)])
@@ -199,7 +195,7 @@ def _evidence(
     implicit *= jnp.exp(design.levels[prior.DENSE])
     misfit = jnp.stack([multipliers**2, jnp.diag(precision)]) @ design.misfit[:, None]
     by_class = jnp.concatenate([explicit, implicit, misfit], axis=1)
-    return Evidence(*by_feature), Evidence(*by_class)
+    return prior.Lesson(design.terms, Evidence(*by_feature), Evidence(*by_class), design.levels)
 
 
 class Scaling(NamedTuple):
@@ -256,9 +252,8 @@ class FitRequest(NamedTuple):
     def box(self, settings: Settings) -> tuple[Array, Array]:
         """The least and the greatest offsets that the step may have, in radii."""
         lower, upper = room(self.archive.best[0], self.scaling.scales, settings)
-        return jnp.where(self.blocked_moves < 0, 0, lower), jnp.where(
-            self.blocked_moves > 0, 0, upper
-        )
+        lower = jnp.where(self.blocked_moves < 0, 0, lower)
+        return lower, jnp.where(self.blocked_moves > 0, 0, upper)
 
 
 def nearest_first(archive: Archive, scaling: Scaling, tuning: Tuning) -> tuple[Array, Array, Array]:
@@ -289,7 +284,7 @@ def fit_and_step(
     excluded = settings.has_sparsity & ~settings.sparsity & ~jnp.eye(len(center), dtype=bool)
     ratios = scaling.scales / previous.scales
     metric = prior.hessian_metric(previous.hessian * ratios * ratios[:, None], tuning)
-    posterior = fit(samples, weights, excluded, metric, request.relearn, tuning)
+    posterior = fit(samples, weights, excluded, metric, request)
 
     lower, upper = room(center, scaling.scales, settings)
     gradient, hessian = posterior.gradient, posterior.hessian
@@ -302,11 +297,8 @@ def fit_and_step(
     # More certainty about a variable that is pressed against its bound would change nothing.
     pressure = jnp.where(lower == 0, gradient, 0) - jnp.where(upper == 0, gradient, 0)
     settled = (pressure > 3 * jnp.linalg.norm(posterior.gradient_root, axis=1)) | (lower == upper)
-    root = jnp.where(
-        settled[:, None],
-        0,
-        posterior.gradient_root / or_one(jnp.abs(posterior.gradient_root).max()),
-    )
+    root = posterior.gradient_root / or_one(jnp.abs(posterior.gradient_root).max())
+    root = jnp.where(settled[:, None], 0, root)
     model = LocalModel(
         center,
         scaling.scales,

@@ -138,6 +138,15 @@ class Evidence(NamedTuple):
     freedom: Array  # one minus the posterior over the prior variance
 
 
+class Lesson(NamedTuple):
+    """All that one fit says about the variances."""
+
+    terms: Monomials
+    by_term: Evidence
+    by_class: Evidence
+    levels: Array  # the classes' weights at the distance of the data
+
+
 def first_weights(n: int, has_pattern: Array, dtype: jnp.dtype, tuning: Tuning) -> Weights:
     """The variances before any value is known. A pattern from the user favours its pairs."""
     shares = [
@@ -151,16 +160,14 @@ def first_weights(n: int, has_pattern: Array, dtype: jnp.dtype, tuning: Tuning) 
         ],
     ]
     degrees = jnp.array(DEGREES, dtype)
-    levels = jnp.log(
-        jnp.array(shares, dtype) * jnp.where(degrees > 2, tuning.higher_degree_variance, 1)
-    )
+    damping = jnp.where(degrees > 2, tuning.higher_degree_variance, 1)
+    levels = jnp.log(jnp.array(shares, dtype) * damping)
     misfit = jnp.log(jnp.array([tuning.misfit_variance / tuning.prior_distance**6], dtype))
-    return Weights(
-        jnp.concatenate([levels - (degrees - 2) * 2 * math.log(tuning.prior_distance), misfit]),
-        jnp.zeros(n, dtype),
-        jnp.zeros((len(KINDS), n, n), dtype),
-        jnp.log(jnp.array(tuning.excluded_variance, dtype)),
+    classes = jnp.concatenate(
+        [levels - (degrees - 2) * 2 * math.log(tuning.prior_distance), misfit]
     )
+    outside = jnp.log(jnp.array(tuning.excluded_variance, dtype))
+    return Weights(classes, jnp.zeros(n, dtype), jnp.zeros((len(KINDS), n, n), dtype), outside)
 
 
 def strength(weights: Weights, excluded: Array) -> Array:
@@ -179,20 +186,13 @@ def variance_change(evidence: Any, inertia: float, pull: Array, tuning: Tuning) 
     return tuning.over_relaxation * jnp.clip(wanted, -tuning.largest_change, tuning.largest_change)
 
 
-def learn(
-    weights: Weights,
-    terms: Monomials,
-    excluded: Array,
-    by_term: Evidence,
-    by_class: Evidence,
-    levels: Array,
-    tuning: Tuning,
-) -> Weights:
+def learn(weights: Weights, excluded: Array, lesson: Lesson, tuning: Tuning) -> Weights:
     """One step towards the weights under which the data are most likely.
 
-    `levels` are the classes' weights at the distance of the data. The factors change one after
-    another, and each sees only the surprise that those before it have left.
+    The factors change one after another, and each sees only the surprise that those before it have
+    left.
     """
+    terms, by_term, by_class, levels = lesson
 
     change = functools.partial(variance_change, tuning=tuning)
 
@@ -203,9 +203,8 @@ def learn(
         return jnp.zeros_like(weights.own).at[terms.kinds, *terms.variables[:2]].add(amounts)
 
     # The dense quadratic's metric came from these same data, which therefore flatter it.
-    by_class = by_class._replace(
-        energy=by_class.energy.at[DENSE.start].mul(tuning.dense_evidence_share)
-    )
+    discounted = by_class.energy.at[DENSE.start].mul(tuning.dense_evidence_share)
+    by_class = by_class._replace(energy=discounted)
     leading = jnp.max(jnp.where(by_class.freedom > tuning.least_freedom, levels, -jnp.inf))
     revival = 1 + tuning.revival / tuning.class_inertia
     classes = change(by_class, tuning.class_inertia, jnp.where(levels < leading, revival, 1))
@@ -224,9 +223,6 @@ def learn(
     bands = factor_change(weights.bands, evidence, tuning.band_prior).at[0].set(0)
 
     left = energy * jnp.exp(-outside * excluded - bands[gaps]), freedom
-    return Weights(
-        jnp.clip(weights.classes + classes, -tuning.weight_limit, tuning.weight_limit),
-        weights.bands + bands,
-        weights.own + factor_change(weights.own, left, tuning.term_prior),
-        weights.outside + outside,
-    )
+    classes = jnp.clip(weights.classes + classes, -tuning.weight_limit, tuning.weight_limit)
+    own = weights.own + factor_change(weights.own, left, tuning.term_prior)
+    return Weights(classes, weights.bands + bands, own, weights.outside + outside)

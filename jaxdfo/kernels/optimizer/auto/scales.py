@@ -45,9 +45,8 @@ def _along_axes(archive: Archive, origin: Array, radius: Array) -> tuple[Array, 
     """The offsets of the points that move one variable alone, and their changes in the outputs."""
     offsets = (archive.points - origin) / radius
     moved, known = jnp.sum(offsets != 0, axis=1), jnp.isfinite(archive.values)
-    changes = (
-        archive.outputs - archive.outputs[jnp.argmin(jnp.where(known, moved, len(origin) + 1))]
-    )
+    nearest = jnp.argmin(jnp.where(known, moved, len(origin) + 1))
+    changes = archive.outputs - archive.outputs[nearest]
     on_axis = (known & (moved == 1))[:, None]
     return jnp.where(on_axis, offsets, 0), jnp.where(on_axis, changes, 0)
 
@@ -108,6 +107,5 @@ def drift(curvatures: Array, rounding: Array, tuning: Tuning) -> Array:
     """
     room = jnp.log(jnp.fmin(tuning.least_curvature * rounding / curvatures, 1)) / 2
     wanted = jnp.maximum(correction(curvatures, tuning), room)
-    return tuning.rescaling_rate * (
-        jnp.clip(wanted, -2, 2) + 2 * (wanted - jnp.clip(wanted, -5, 5))
-    )
+    usual, extreme = jnp.clip(wanted, -2, 2), wanted - jnp.clip(wanted, -5, 5)
+    return tuning.rescaling_rate * (usual + 2 * extreme)

@@ -67,9 +67,8 @@ def _promised_decrease(memory: AutoMemory) -> Array:
     In noise the best value is a lucky one, so the model always promises a decrease from there.
     After a long wait for progress, the decrease counts from the point that the model rates best.
     """
-    has_waited = (
-        memory.since_progress > memory.tuning.noisy_patience * len(memory.scaling.scales) + 10
-    )
+    patience = memory.tuning.noisy_patience * len(memory.scaling.scales) + 10
+    has_waited = memory.since_progress > patience
     return jnp.where(has_waited, memory.model.decrease_from_best, memory.model.decrease)
 
 
@@ -120,15 +119,14 @@ def is_step_worthless(memory: AutoMemory, settings: Settings) -> Array:
 
 def has_arrived(memory: AutoMemory, settings: Settings) -> Array:
     """Whether the model is at its minimum and, under constraints, a feasible point is as good."""
-    worthwhile, noise = worthwhile_decrease(memory, settings), noise_level(memory, settings)
-    slack = jnp.where(worthwhile > memory.tuning.share_of_noise * noise, 10 * worthwhile, noise / 2)
+    tuning, noise = memory.tuning, noise_level(memory, settings)
+    worthwhile = worthwhile_decrease(memory, settings)
+    slack = jnp.where(worthwhile > tuning.share_of_noise * noise, 10 * worthwhile, noise / 2)
     slack = jnp.fmax(slack, settings.forgiven(memory.model.value) / 10)
-    attained, infeasible = memory.surrogate.attained(
-        memory.learned, memory.archive, settings, slack, memory.tuning
-    )
+    settled = memory.surrogate.is_settled(memory.learned, memory.archive, settings, slack, tuning)
     # The last step to a feasible point may be too short to change the merit.
     was_taken = norm(memory.trial.step) <= shortest_step(memory, settings)
-    settled = attained | infeasible | (_is_short(memory, settings) & was_taken)
+    settled |= _is_short(memory, settings) & was_taken
     return (meets_tolerances(memory, settings) | is_step_worthless(memory, settings)) & settled
 
 

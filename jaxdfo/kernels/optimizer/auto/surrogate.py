@@ -67,11 +67,11 @@ class Surrogate:
         """Fit a model, minimise it within the region, and update what has been learned."""
         return fit_and_step(previous, learned, request, settings)
 
-    def attained(
+    def is_settled(
         self, learned: Any, seen: Archive, settings: Settings, slack: Array, tuning: Tuning
-    ) -> tuple[Any, Any]:
-        """Whether a feasible point is as low as the least merit, and whether none can be found."""
-        return True, False
+    ) -> Any:
+        """Whether a feasible point is as low as the least merit, or else none can be found."""
+        return True
 
     def claim(self, learned: Any, claim: Claim, tuning: Tuning) -> Claim:
         """Amend the claim that a plain value would make."""

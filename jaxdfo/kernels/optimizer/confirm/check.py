@@ -19,24 +19,18 @@ rests on values that the confirmation has asked for itself.
 
 import enum
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdfo.kernels.linalg import or_one, select
-from jaxdfo.kernels.optimizer.confirm import (
-    jacobian,
-    ladder as ladders,
-    lines,
-    plateau,
-    quadratic,
-    tolerance,
-)
-from jaxdfo.kernels.optimizer.confirm.ladder import Ladder, Profile
+from jaxdfo.kernels.optimizer.confirm import jacobian, ladders, lines, plateau, quadratic, tolerance
+from jaxdfo.kernels.optimizer.confirm.ladders import Ladder, Profile
 from jaxdfo.kernels.optimizer.confirm.lines import Anchor, Probes
 from jaxdfo.kernels.optimizer.confirm.tolerance import Levels
-from jaxdfo.kernels.optimizer.method import Claim, Doubt, Settings
+from jaxdfo.kernels.optimizer.method import Claim, Settings
+from jaxdfo.kernels.optimizer.status import Doubt
 
 # The first probe moves a variable by at most this share of its reach, lest it step over a dip.
 _LOCAL = 1e-2
@@ -99,6 +93,10 @@ class Check(NamedTuple):
     lowest_point: Array  # of all that have been told since the check began
     lowest_outputs: Array
 
+    def at(self, stage: Any, probes: Probes) -> "Check":
+        """Move on to this stage, and to its round of probes."""
+        return self._replace(stage=jnp.asarray(stage, jnp.int32), probes=probes)
+
     @property
     def fall(self) -> Array:
         """How far the lowest merit that this check has seen lies below the claimed one."""
@@ -119,18 +117,18 @@ def begin(claim: Claim, settings: Settings) -> Check:
     on_bound = (x == settings.lower) | (x == settings.upper)
     slopes = jnp.nan_to_num(jnp.abs(claim.gradient) * radius * on_bound, posinf=0)
     bends, zero = jnp.abs(jnp.diag(hessian)) / 2, jnp.zeros((), x.dtype)
-    levels = tolerance.levels(anchor, claim.first, slopes, bends, zero, claim.noise, settings)
+    seen = tolerance.Seen(slopes, bends, zero, claim.noise)
+    levels = tolerance.levels(anchor, claim.first, seen, settings)
     lengths = jnp.minimum(jnp.sqrt(levels.aim / bends), levels.aim / slopes)
     noisy = jnp.maximum(claim.noise, levels.noise) > levels.negligible
     lengths = jnp.minimum(lengths, jnp.where(noisy, 1, _LOCAL) * reach / radius)
-    ladder = ladders.new_ladder(
-        jnp.diag(radius), jnp.diag(hessian) / 2, lengths, reach, anchor, settings
-    )
+    expected = jnp.diag(hessian) / 2
+    ladder = ladders.new_ladder(jnp.diag(radius), expected, lengths, reach, anchor, settings)
 
     rows = jnp.nan_to_num(claim.jacobian * radius, posinf=0, neginf=0)
     cross = (hessian - (rows.T * anchor.stiffness) @ rows) / 2
-    nothing, zeros, unknown = jnp.zeros((n, n), bool), jnp.zeros_like(x), jnp.full((2, n), jnp.nan)
-    unknown = unknown.astype(x.dtype)
+    nothing, zeros = jnp.zeros((n, n), bool), jnp.zeros_like(x)
+    no_probes = plateau.Sides(*jnp.full((2, 2, n), jnp.nan, x.dtype))
     return Check(
         stage=jnp.int32(Stage.LADDER),
         anchor=anchor,
@@ -145,7 +143,7 @@ def begin(claim: Claim, settings: Settings) -> Check:
         couplings=quadratic.Couplings(cross, nothing, nothing),
         trusting=jnp.bool_(True),
         thorough=jnp.bool_(False),
-        edges=plateau.new_edges(nothing[0], unknown, unknown, zero, noisy, anchor, settings),
+        edges=plateau.new_edges(nothing[0], no_probes, zero, noisy, x, settings),
         descent=Descent(zeros, zero, zeros, zero + 1, zero, jnp.int32(0)),
         slopes=jacobian.no_slopes(anchor),
         units=ladder.lengths * radius,
@@ -188,8 +186,7 @@ def _rung_probes(ladder: Ladder, anchor: Anchor, settings: Settings) -> Probes:
 def _finished(check: Check) -> Check:
     """It has no probe left to hand out or to wait for."""
     nothing = jnp.zeros_like(check.probes.waiting)
-    probes = check.probes._replace(waiting=nothing, awaited=nothing)
-    return check._replace(stage=jnp.int32(Stage.DONE), probes=probes)
+    return check.at(Stage.DONE, check.probes._replace(waiting=nothing, awaited=nothing))
 
 
 def _with_axis_facts(check: Check, ladder: Ladder, settings: Settings) -> Check:
@@ -216,15 +213,12 @@ def _after_rung(check: Check, settings: Settings) -> Check:
     suspected = check.suspected_noise * (check.is_rough & on_axes)
     ladder = ladders.climbed(ladder, rung, anchor, check.levels, suspected)
     check = select(on_axes, _with_axis_facts(check, ladder, settings), check)
-    facts = check.axis_slopes, check.axis_bends, ladder.noise, check.suspected_noise
-    levels = tolerance.levels(anchor, check.first_value, *facts, settings)
+    seen = tolerance.Seen(check.axis_slopes, check.axis_bends, ladder.noise, check.suspected_noise)
+    levels = tolerance.levels(anchor, check.first_value, seen, settings)
     ladder = ladders.reviewed(ladder, anchor, levels)
-    check = check._replace(
-        ladder=ladder,
-        levels=levels,
-        axis_shapes=jnp.where(on_axes, ladder.shapes, check.axis_shapes),
-        probes=_rung_probes(ladder, anchor, settings),
-    )
+    shapes = jnp.where(on_axes, ladder.shapes, check.axis_shapes)
+    probes = _rung_probes(ladder, anchor, settings)
+    check = check._replace(ladder=ladder, levels=levels, axis_shapes=shapes, probes=probes)
     return select((ladder.shapes == Profile.OPEN).any(), check, _seeking_edges(check, settings))
 
 
@@ -238,20 +232,24 @@ def _seeking_edges(check: Check, settings: Settings) -> Check:
         jnp.where(first, field[0], jnp.where(second, field[1], jnp.nan))
         for field in (rung.places, rung.changes)
     )
-    positions = anchor.point + places * rung.lengths * settings.radius
+    outermost = plateau.Sides(anchor.point + places * rung.lengths * settings.radius, changes)
     chosen = (ladder.shapes == Profile.FLAT) | (ladder.shapes == Profile.BROKEN)
     coarse = (settings.epsilon > 1e-10) | (check.levels.aim > 1e3 * check.levels.negligible)
-    facts = chosen, positions, changes, check.levels.notable, coarse
-    edges = select(check.turns == 0, plateau.new_edges(*facts, anchor, settings), check.edges)
-    probes = lines.new_round(plateau.next_points(edges, anchor, settings), edges.active, anchor)
-    return check._replace(stage=jnp.int32(Stage.EDGES), edges=edges, probes=probes)
+    edges = plateau.new_edges(
+        chosen, outermost, check.levels.notable, coarse, anchor.point, settings
+    )
+    return _with_edges_planned(check, select(check.turns == 0, edges, check.edges), settings)
+
+
+def _with_edges_planned(check: Check, edges: plateau.Edges, settings: Settings) -> Check:
+    probes = plateau.next_round(edges, check.anchor, settings)
+    return check._replace(edges=edges).at(Stage.EDGES, probes)
 
 
 def _after_edges(check: Check, settings: Settings) -> Check:
     anchor, ladder, levels = check.anchor, check.ladder, check.levels
     edges = plateau.narrowed(check.edges, check.probes, levels.notable, anchor, settings)
-    probes = lines.new_round(plateau.next_points(edges, anchor, settings), edges.active, anchor)
-    check = check._replace(edges=edges, probes=probes)
+    check = _with_edges_planned(check, edges, settings)
 
     crosses_edge = (check.turns == 0) & edges.is_level
     crosses_edge &= (jnp.abs(ladder.rung.changes) > levels.notable).any(axis=0)
@@ -268,10 +266,9 @@ def _after_edges(check: Check, settings: Settings) -> Check:
     wanted = jnp.where(check.thorough & (check.turns == 0), every, wanted)
     # A model that was wrong about a variable's curvature is not believed about its couplings.
     sound = ladders.is_foreseen(ladder.rung, ladder.expected, anchor) | (check.turns > 0)
-    couplings = check.couplings._replace(
-        cross=jnp.where(sound & sound[:, None], check.couplings.cross, 0),
-        wanted=wanted & ~(shapes == Profile.BROKEN).any(),
-    )
+    cross = jnp.where(sound & sound[:, None], check.couplings.cross, 0)
+    wanted &= ~(shapes == Profile.BROKEN).any()
+    couplings = check.couplings._replace(cross=cross, wanted=wanted)
     lowest = check.lowest_point, check.lowest_outputs
     lowest = select(anchor.change(lowest[1]) < 0, lowest, (anchor.point, anchor.outputs))
     following = check._replace(anchor=anchor, ladder=ladder, couplings=couplings)
@@ -281,10 +278,8 @@ def _after_edges(check: Check, settings: Settings) -> Check:
 
 
 def _with_pairs_planned(check: Check, settings: Settings) -> Check:
-    planned = quadratic.pair_points(check.couplings, check.ladder, check.anchor, settings)
-    return check._replace(
-        stage=jnp.int32(Stage.PAIRS), probes=lines.new_round(*planned, check.anchor)
-    )
+    probes = quadratic.pair_round(check.couplings, check.ladder, check.anchor, settings)
+    return check.at(Stage.PAIRS, probes)
 
 
 def _after_pairs(check: Check, settings: Settings) -> Check:
@@ -301,24 +296,14 @@ def _after_pairs(check: Check, settings: Settings) -> Check:
     turns &= ~((ladder.shapes == Profile.SQUARE) & (jnp.diag(model.curvature) < -0.5)).any()
 
     def turn() -> Check:
-        return check._replace(
-            stage=jnp.int32(Stage.LADDER),
-            ladder=new,
-            couplings=new_couplings,
-            fresh=fresh,
-            turns=check.turns + 1,
-            probes=_rung_probes(new, anchor, settings),
+        changed = check._replace(
+            ladder=new, couplings=new_couplings, fresh=fresh, turns=check.turns + 1
         )
+        return changed.at(Stage.LADDER, _rung_probes(new, anchor, settings))
 
     branch = jnp.argmax(jnp.stack([couplings.wanted.any(), turns, True]))
-    return lax.switch(
-        branch,
-        [
-            lambda: _with_pairs_planned(check, settings),
-            turn,
-            lambda: _descending(check, model, settings),
-        ],
-    )
+    measure = functools.partial(_with_pairs_planned, check, settings)
+    return lax.switch(branch, [measure, turn, lambda: _descending(check, model, settings)])
 
 
 def _descending(check: Check, model: quadratic.Bowl, settings: Settings) -> Check:
@@ -328,9 +313,8 @@ def _descending(check: Check, model: quadratic.Bowl, settings: Settings) -> Chec
     slopes, held = anchor.pull @ check.axis_jacobian, check.axis_shapes == Profile.HELD
     rest = jnp.where(slopes > 0, settings.lower, settings.upper) - x
     rest = jnp.where(held & (jnp.abs(rest) <= check.units), rest, 0)
-    descent = check.descent._replace(
-        step=step + rest, promise=promise - slopes @ rest, gradient=slopes * ~held
-    )
+    step, promise = step + rest, promise - slopes @ rest
+    descent = check.descent._replace(step=step, promise=promise, gradient=slopes * ~held)
     # The spot check goes as far along the step as should raise the merit by the aim.
     room = lines.room_along(descent.step[None], x, settings)[0, 0]
     far = jnp.minimum(jnp.sqrt(levels.aim / descent.promise), room)
@@ -364,9 +348,8 @@ def _after_spot(check: Check, settings: Settings) -> Check:
     bend = anchor.change(check.probes.outputs[0, 0]) + 2 * descent.multiple * descent.promise
     refuted = check.trusting & (bend < _AS_BELIEVED * descent.multiple**2 * descent.promise)
     joint = jnp.abs(anchor.change(check.probes.outputs[1, 0])) > check.levels.notable
-    check = check._replace(
-        trusting=jnp.bool_(False), act_jointly=joint & (_is_idle(check).sum() > 1)
-    )
+    joint &= _is_idle(check).sum() > 1
+    check = check._replace(trusting=jnp.bool_(False), act_jointly=joint)
     wanted = quadratic.unmeasured(check.ladder, check.couplings, check.turns > 0, anchor)
     measuring = check._replace(couplings=check.couplings._replace(wanted=wanted))
 
@@ -396,11 +379,9 @@ def _after_descent(check: Check, settings: Settings, wants_jacobian: bool) -> Ch
     further = (gain > jnp.maximum(descent.gain, notable)) & (descent.multiple >= 1) & ~as_promised
     back = (jnp.maximum(gain, descent.gain) <= notable) & (descent.multiple <= 1)
     back &= descent.promise * descent.multiple / 2 > notable
-    descent = descent._replace(
-        multiple=descent.multiple * jnp.where(further, _LEAP, 1 / _LEAP),
-        gain=jnp.maximum(gain, descent.gain),
-        leaps=descent.leaps + 1,
-    )
+    multiple = descent.multiple * jnp.where(further, _LEAP, 1 / _LEAP)
+    gain = jnp.maximum(gain, descent.gain)
+    descent = descent._replace(multiple=multiple, gain=gain, leaps=descent.leaps + 1)
     check = check._replace(descent=descent)
     following = _finished(check)
     if wants_jacobian:
@@ -414,11 +395,8 @@ def _after_descent(check: Check, settings: Settings, wants_jacobian: bool) -> Ch
 def _with_slopes_planned(check: Check, slopes: jacobian.Slopes, settings: Settings) -> Check:
     axes, lengths, wanted = jacobian.next_lines(slopes)
     points = lines.along(axes, lengths, check.anchor.point, settings)
-    return check._replace(
-        stage=jnp.where(slopes.active.any(), Stage.JACOBIAN, Stage.DONE).astype(jnp.int32),
-        slopes=slopes,
-        probes=lines.new_round(points, wanted, check.anchor),
-    )
+    stage = jnp.where(slopes.active.any(), Stage.JACOBIAN, Stage.DONE)
+    return check._replace(slopes=slopes).at(stage, lines.new_round(points, wanted, check.anchor))
 
 
 def _after_slopes(check: Check, settings: Settings) -> Check:

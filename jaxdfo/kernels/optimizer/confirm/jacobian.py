@@ -14,9 +14,10 @@ from jax import Array
 
 from jaxdfo.kernels.linalg import norm, or_one, select
 from jaxdfo.kernels.optimizer.confirm import lines, quadratic
-from jaxdfo.kernels.optimizer.confirm.ladder import Ladder, Profile
+from jaxdfo.kernels.optimizer.confirm.ladders import Ladder, Profile
 from jaxdfo.kernels.optimizer.confirm.lines import Anchor, Parabolas
-from jaxdfo.kernels.optimizer.method import Doubt, Settings
+from jaxdfo.kernels.optimizer.method import Settings
+from jaxdfo.kernels.optimizer.status import Doubt
 
 # The relative difference between two lengths' slopes that ends the search, and that may pass.
 _CLOSE, _TOLERABLE = 0.02, 0.15
@@ -78,17 +79,9 @@ def new_slopes(ladder: Ladder, reach: Array, anchor: Anchor, settings: Settings)
     longest = jnp.minimum(lines.times_within(axes, reach), room)
     usable = (sizes > 0).all() & (ladder.shapes != Profile.FLAT).all() & (m > n)
     slopes, lengths = vectors @ unit_slopes, jnp.minimum(longest, 1)
-    return no_slopes(anchor)._replace(
-        axes=axes,
-        longest=longest,
-        lengths=lengths,
-        active=jnp.full(n, usable),
-        first_length=lengths,
-        latest=slopes,
-        best=slopes,
-        other=slopes,
-        screening=jnp.bool_(n > 1),
-    )
+    search = no_slopes(anchor)._replace(axes=axes, longest=longest, active=jnp.full(n, usable))
+    search = search._replace(lengths=lengths, first_length=lengths, screening=jnp.bool_(n > 1))
+    return search._replace(latest=slopes, best=slopes, other=slopes)
 
 
 def _mixture(search: Slopes) -> Array:
@@ -110,11 +103,8 @@ def advanced(search: Slopes, rung: Parabolas) -> Slopes:
     miss = norm(rung.slopes[0] - weights @ search.best)
     differences = miss / (weights * jnp.linalg.norm(search.best, axis=1))
     passed = (differences <= _CLOSE).all() & ~rung.failed[0]
-    screened = search._replace(
-        screening=jnp.bool_(False),
-        active=search.active & ~passed,
-        difference=jnp.where(passed, differences, jnp.inf),
-    )
+    active, difference = search.active & ~passed, jnp.where(passed, differences, jnp.inf)
+    screened = search._replace(screening=jnp.bool_(False), active=active, difference=difference)
     return select(search.screening, screened, _refined(search, rung))
 
 
@@ -213,7 +203,5 @@ def conclusion(search: Slopes, units: Array) -> tuple[Array, Array, Array]:
     shares = jnp.abs(scaled / lengths) > 0.1
     unsteady = (shares & ~(search.difference <= _TOLERABLE)[:, None]).any(axis=0)
     unsteady |= ~(jnp.abs(jnp.sqrt(jnp.diag(other) / jnp.diag(inverse)) - 1) <= _ERRORS_AGREE)
-    doubts = jnp.where(
-        singular.any(), singular * Doubt.UNDETERMINED, unsteady * Doubt.UNSTEADY
-    ).astype(jnp.int32)
-    return jacobian, jnp.where(doubts.any(), jnp.nan, inverse), doubts
+    doubts = jnp.where(singular.any(), singular * Doubt.UNDETERMINED, unsteady * Doubt.UNSTEADY)
+    return jacobian, jnp.where(doubts.any(), jnp.nan, inverse), doubts.astype(jnp.int32)

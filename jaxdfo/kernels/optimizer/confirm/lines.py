@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdfo.kernels.linalg import or_one
+from jaxdfo.kernels.linalg import or_one, select
 from jaxdfo.kernels.optimizer.merit import Merit
 from jaxdfo.kernels.optimizer.method import Settings
 
@@ -64,12 +64,8 @@ def new_round(points: Array, wanted: Array, anchor: Anchor) -> Probes:
 
 def recorded(probes: Probes, point: Array, outputs: Array) -> Probes:
     hits = probes.awaited & (probes.points == point).all(axis=-1)
-    return Probes(
-        probes.points,
-        probes.waiting & ~hits,
-        probes.awaited & ~hits,
-        jnp.where(hits[..., None], outputs, probes.outputs),
-    )
+    outputs = jnp.where(hits[..., None], outputs, probes.outputs)
+    return Probes(probes.points, probes.waiting & ~hits, probes.awaited & ~hits, outputs)
 
 
 def room_along(axes: Array, point: Array, settings: Settings) -> Array:
@@ -140,13 +136,8 @@ def fitted(probes: Probes, axes: Array, lengths: Array, anchor: Anchor, units: A
 
 def merged(chosen: Array, new: Parabolas, old: Parabolas) -> Parabolas:
     """The new parabolas on the chosen lines, and the old ones on the rest."""
-    return Parabolas(
-        jnp.where(chosen, new.lengths, old.lengths),
-        jnp.where(chosen, new.places, old.places),
-        jnp.where(chosen, new.changes, old.changes),
-        jnp.where(chosen[:, None], new.slopes, old.slopes),
-        jnp.where(chosen[:, None], new.bends, old.bends),
-    )
+    by_column = select(chosen, new[:3], old[:3])
+    return Parabolas(*by_column, *select(chosen[:, None], new[3:], old[3:]))
 
 
 def no_parabolas(anchor: Anchor) -> Parabolas:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdfo.kernels.optimizer.confirm.lines import Anchor, Probes
+from jaxdfo.kernels.optimizer.confirm.lines import Anchor, Probes, new_round
 from jaxdfo.kernels.optimizer.method import Settings
 
 # The search goes out to this many times the variable's size, or to a bound. It goes much further if
@@ -28,6 +28,13 @@ _BISECTIONS = 8
 _FAILING_BISECTIONS = 24
 # From twice the distance of the edge to four times, the rise of a power grows by a factor in here.
 _POWER_GROWTH = (1.8, 100.0)
+
+
+class Sides(NamedTuple):
+    """One probe above each variable and one below it, or NaN for a side without one."""
+
+    positions: Array  # (2, n)
+    changes: Array  # (2, n): of the merit
 
 
 class Edges(NamedTuple):
@@ -61,19 +68,13 @@ class Edges(NamedTuple):
 
 
 def new_edges(
-    chosen: Array,
-    positions: Array,
-    changes: Array,
-    notable: Array,
-    coarse: Array,
-    anchor: Anchor,
-    settings: Settings,
+    chosen: Array, outermost: Sides, notable: Array, coarse: Array, x: Array, settings: Settings
 ) -> Edges:
-    """Start from one probe on each side, or NaN for a side without one.
+    """Start from the probes that lie furthest from x.
 
     A `chosen` variable is searched unless the merit has changed notably on both of its sides.
     """
-    x, sides = anchor.point, jnp.array([[1], [-1]], anchor.point.dtype)
+    (positions, changes), sides = outermost, jnp.array([[1], [-1]], x.dtype)
     is_changed = jnp.abs(changes) > notable
     chosen &= ~is_changed.all(axis=0)
     sizes = jnp.where(settings.is_logarithmic, 1, jnp.maximum(jnp.abs(x), settings.radius))
@@ -120,16 +121,16 @@ def next_positions(edges: Edges, anchor: Anchor, settings: Settings) -> Array:
     return jnp.where(jnp.isnan(edges.changed), outward, inward)
 
 
-def next_points(edges: Edges, anchor: Anchor, settings: Settings) -> Array:
+def next_round(edges: Edges, anchor: Anchor, settings: Settings) -> Probes:
     on_axis = jnp.eye(len(anchor.point), dtype=bool)
-    positions = next_positions(edges, anchor, settings)[..., None]
-    return settings.representable(jnp.where(on_axis, positions, anchor.point))
+    points = jnp.where(on_axis, next_positions(edges, anchor, settings)[..., None], anchor.point)
+    return new_round(settings.representable(points), edges.active, anchor)
 
 
 def narrowed(
     edges: Edges, probes: Probes, notable: Array, anchor: Anchor, settings: Settings
 ) -> Edges:
-    """Take in the values at `next_points`. A variable is done once it has shown a lower one."""
+    """Take in the values of `next_round`. A variable is done once it has shown a lower one."""
     positions, changes = next_positions(edges, anchor, settings), anchor.change(probes.outputs)
     outward = jnp.isnan(edges.changed)
     seeking = edges.active & (outward | (edges.turns < _BISECTIONS))

@@ -11,16 +11,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdfo.kernels.linalg import (
-    add_diagonal,
-    first_indices,
-    inverse_cholesky,
-    norm,
-    or_one,
-    select,
-)
-from jaxdfo.kernels.optimizer.confirm import ladder as ladders, lines
-from jaxdfo.kernels.optimizer.confirm.ladder import Ladder, Profile
+from jaxdfo.kernels.linalg import add_diagonal, first_indices, inverse_cholesky, or_one, select
+from jaxdfo.kernels.optimizer.confirm import ladders, lines
+from jaxdfo.kernels.optimizer.confirm.ladders import Ladder, Profile
 from jaxdfo.kernels.optimizer.confirm.lines import Anchor, Parabolas, Probes
 from jaxdfo.kernels.optimizer.confirm.tolerance import Levels
 from jaxdfo.kernels.optimizer.method import Settings
@@ -104,10 +97,8 @@ def _next_pairs(couplings: Couplings) -> tuple[Array, Array, Array]:
     return flat // n, flat % n, used
 
 
-def pair_points(
-    couplings: Couplings, ladder: Ladder, anchor: Anchor, settings: Settings
-) -> tuple[Array, Array]:
-    """The next round, and which of its slots are used.
+def pair_round(couplings: Couplings, ladder: Ladder, anchor: Anchor, settings: Settings) -> Probes:
+    """The next round of probes.
 
     Each point lies half way between two lines' probes. So it is within the bounds, and a kink,
     whose rise does not shrink as a square's does, shows as a valley.
@@ -115,7 +106,7 @@ def pair_points(
     first, second, used = _next_pairs(couplings)
     halves = (ladder.rung.places[0] * ladder.rung.lengths / 2)[:, None] * ladder.axes
     points = settings.move(anchor.point, halves[first] + halves[second])
-    return points.reshape(2, -1, len(halves)), used.reshape(2, -1)
+    return lines.new_round(points.reshape(2, -1, len(halves)), used.reshape(2, -1), anchor)
 
 
 def with_pairs(couplings: Couplings, probes: Probes, ladder: Ladder, anchor: Anchor) -> Couplings:
@@ -129,11 +120,8 @@ def with_pairs(couplings: Couplings, probes: Probes, ladder: Ladder, anchor: Anc
     new = jnp.zeros_like(couplings.wanted).at[rows, second].set(True, mode="drop")
     values = jnp.zeros_like(couplings.cross).at[rows, second].set(cross, mode="drop")
     values = jnp.where(jnp.isfinite(values), values, 0)
-    return Couplings(
-        jnp.where(new | new.T, values + values.T, couplings.cross),
-        couplings.wanted & ~new,
-        couplings.measured | new,
-    )
+    cross = jnp.where(new | new.T, values + values.T, couplings.cross)
+    return Couplings(cross, couplings.wanted & ~new, couplings.measured | new)
 
 
 class Bowl(NamedTuple):
@@ -160,13 +148,9 @@ def bowl(ladder: Ladder, couplings: Couplings, anchor: Anchor, levels: Levels) -
     cross = jnp.where(free & free[:, None] & ~jnp.eye(len(free), dtype=bool), cross, 0)
     apart = ~free | (~curved & (jnp.abs(cross).max(axis=1) < _COUPLED))
     diagonal = jnp.where(apart, 1, rung.merit_bend(anchor) * factors**2 / levels.aim)
-    return Bowl(
-        lengths[:, None] * ladder.axes,
-        slopes,
-        jnp.where(free, slopes @ anchor.pull / levels.aim, 0),
-        add_diagonal(jnp.where(apart | apart[:, None], 0, cross), diagonal),
-        apart,
-    )
+    gradient = jnp.where(free, slopes @ anchor.pull / levels.aim, 0)
+    curvature = add_diagonal(jnp.where(apart | apart[:, None], 0, cross), diagonal)
+    return Bowl(lengths[:, None] * ladder.axes, slopes, gradient, curvature, apart)
 
 
 def principal(matrix: Array, apart: Array) -> tuple[Array, Array, Array]:
@@ -202,12 +186,9 @@ def turned(
     places = lines.places(new.axes, ones, anchor.point, settings)
     inherited = Parabolas(ones, places, jnp.zeros_like(places), slopes, bends)
     shapes = jnp.where(kept, ladder.shapes[origin], Profile.SQUARE)
-    new = new._replace(
-        rung=lines.merged(valley, new.rung, inherited),
-        shapes=jnp.where(valley, new.shapes, shapes).astype(jnp.int32),
-        output_noise=ladder.output_noise,
-        noise=ladder.noise,
-    )
+    shapes = jnp.where(valley, new.shapes, shapes).astype(jnp.int32)
+    new = new._replace(rung=lines.merged(valley, new.rung, inherited), shapes=shapes)
+    new = new._replace(output_noise=ladder.output_noise, noise=ladder.noise)
     # What the penalty adds to a coupling is taken from the slopes, so the rest must cancel it.
     # Along a valley those slopes are yet to be measured, and there the rest is carried over.
     rest = model.curvature * levels.aim - (model.slopes * anchor.stiffness) @ model.slopes.T / 2
@@ -249,4 +230,4 @@ def newton_step(
     share = jnp.min(jnp.where(step != 0, room_for(step) / or_one(jnp.abs(step)), 1).clip(max=1))
     z *= share
     gain = -levels.aim * (model.gradient @ z + z @ model.curvature @ z)
-    return share * step, jnp.where(norm(z) > 0, gain, 0)
+    return share * step, jnp.where(jnp.sum(z * z) > 0, gain, 0)

@@ -47,19 +47,17 @@ class Levels(NamedTuple):
         return jnp.maximum(10 * self.negligible, 5 * self.noise)
 
 
-def levels(
-    anchor: Anchor,
-    first_value: Array,
-    slopes: Array,
-    bends: Array,
-    measured_noise: Array,
-    suspected_noise: Array,
-    settings: Settings,
-) -> Levels:
-    """The levels for a merit with these slopes and bends along each variable, per radius.
+class Seen(NamedTuple):
+    """What is known of the merit so far."""
 
-    Noise that the search only suspects makes the probes longer, but excuses no gain.
-    """
+    slopes: Array  # (n,): along each variable, per radius
+    bends: Array  # (n,): likewise
+    measured_noise: Array
+    suspected_noise: Array  # It makes the probes longer, but excuses no gain.
+
+
+def levels(anchor: Anchor, first_value: Array, seen: Seen, settings: Settings) -> Levels:
+    slopes, bends, measured_noise, suspected_noise = seen
     x, size, radius = anchor.point, jnp.abs(anchor.value), settings.radius
 
     def rises(moves: Array) -> Array:
@@ -79,10 +77,9 @@ def levels(
     gap = jnp.abs(first_value - anchor.value)
     is_sum_of_squares = (anchor.merit.linear == 0).all()
     shares = jnp.where(is_sum_of_squares, jnp.array(_VANISHED_SQUARES), jnp.array(_VANISHED))
-    vanished = jnp.maximum(
-        jnp.minimum(shares[0] * gap, shares[1] * depth).astype(x.dtype),
-        jnp.minimum(_FAR_BELOW * gap, _VANISHED[0] * rise_over(travel)),
-    )
+    vanished = jnp.minimum(shares[0] * gap, shares[1] * depth).astype(x.dtype)
+    at_flat_zero = jnp.minimum(_FAR_BELOW * gap, _VANISHED[0] * rise_over(travel))
+    vanished = jnp.maximum(vanished, at_flat_zero)
     negligible = jnp.maximum(jnp.minimum(_OF_GAP * gap, _OF_VALUE * size), vanished)
     negligible = jnp.maximum(negligible, rise_over(settings.spacing(x)))
 

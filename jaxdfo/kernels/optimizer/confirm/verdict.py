@@ -1,5 +1,6 @@
 """Between the end of a search and a success: run the confirmation, then stop or search again."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,16 +10,10 @@ from jaxdfo.kernels.linalg import in_any_lane, or_one, select
 from jaxdfo.kernels.optimizer import core
 from jaxdfo.kernels.optimizer.confirm import check as checks, jacobian
 from jaxdfo.kernels.optimizer.confirm.check import Check, Stage
-from jaxdfo.kernels.optimizer.confirm.ladder import Profile
+from jaxdfo.kernels.optimizer.confirm.ladders import Profile
 from jaxdfo.kernels.optimizer.core import Proposal, RunState
-from jaxdfo.kernels.optimizer.method import (
-    ConfirmedMethod,
-    Doubt,
-    Pending,
-    RunStatus,
-    Settings,
-    first_status,
-)
+from jaxdfo.kernels.optimizer.method import ConfirmedMethod, Pending, Settings
+from jaxdfo.kernels.optimizer.status import Doubt, RunStatus, first_status
 
 # A new search's first steps raise the merit by at least this many times what the probes did.
 _LEAST_WIDENING = 1e4
@@ -80,9 +75,10 @@ def ask(
         busy = probes.waiting.any() | (probes.awaited & out.any(axis=-1)).any()
         return ~busy & (check.stage < Stage.DONE) & (check.stage != Stage.IDLE)
 
-    check = lax.while_loop(
-        is_due, lambda check: checks.advance(check, settings, method.fits_residuals), check
+    advance = functools.partial(
+        checks.advance, settings=settings, wants_jacobian=method.fits_residuals
     )
+    check = lax.while_loop(is_due, advance, check)
     done = check.stage == Stage.DONE
     state = select(done, _with_own_tolerance(state, check, settings), state)
     ruling = _ruling(method, state, check, settings)
@@ -99,11 +95,8 @@ def ask(
 
     again = done & (status == RunStatus.RUNNING)
     restarted = _restarted(method, settings, state, check, ruling)
-    following = select(
-        ruling.resumes,
-        _resumed(method, settings, state, check, ruling),
-        core.ask_planned(settings, restarted),
-    )
+    resumed = _resumed(method, settings, state, check, ruling)
+    following = select(ruling.resumes, resumed, core.ask_planned(settings, restarted))
     proposal = select(again, following, proposal)
     stage = jnp.where(again, Stage.IDLE, check.stage).astype(jnp.int32)
     return core.overruled(settings, proposal), check._replace(stage=stage)
@@ -256,15 +249,22 @@ def _ruling(method: ConfirmedMethod, state: RunState, check: Check, settings: Se
     outdone = search.retried & (state.best_value < check.anchor.value - check.fall - levels.notable)
     status = jnp.where(confirmed & ~outdone, _success(check, settings), RunStatus.STALLED)
     status = jnp.where(~confirmed & (hopeful | retry), RunStatus.RUNNING, status)
-    # In noise a model needs many values, and a new search would throw them away. It gets the
-    # probes instead, which measure its curvatures well.
-    is_noisy = _is_limited_by_noise(check, settings) & (not is_constrained)
+    resumes = _goes_on_in_noise(status, retry, search, check, settings) & (not is_constrained)
+    status = jnp.where(resumes, RunStatus.RUNNING, status)
+    return Ruling(status, retry, progressed, resumes, confirmed, is_undercut)
+
+
+def _goes_on_in_noise(
+    status: Array, retry: Array, search: core.Search, check: Check, settings: Settings
+) -> Array:
+    """In stated noise a model needs many values, and a new search would throw them away.
+
+    So the same search goes on, and gets the probes, which measure its curvatures well.
+    """
     has_hope = (status == RunStatus.RUNNING) | ((status == RunStatus.STALLED) & (search.passes > 0))
     goes_on = has_hope & ~retry & (search.resumptions < _MOST_RESUMPTIONS)
     is_early = (status == RunStatus.NOISE) & (search.passes + 1 < _NOISY_PASSES)
-    resumes = is_noisy & (goes_on | is_early)
-    status = jnp.where(resumes, RunStatus.RUNNING, status)
-    return Ruling(status, retry, progressed, resumes, confirmed, is_undercut)
+    return _is_limited_by_noise(check, settings) & (goes_on | is_early)
 
 
 def _is_limited_by_noise(check: Check, settings: Settings) -> Array:
@@ -280,13 +280,12 @@ def _success(check: Check, settings: Settings) -> Array:
     rounding = 1e3 * settings.epsilon * (jnp.abs(anchor.value) + jnp.abs(check.first_value))
     is_rough = jnp.maximum(check.ladder.noise, check.suspected_noise) > rounding
     is_exact = ~content | (check.descent.promise <= levels.negligible)
-    return first_status(
-        {
-            RunStatus.NOISE: _is_limited_by_noise(check, settings),
-            RunStatus.PRECISION: is_exact & (is_rough | (settings.epsilon > 1e-10)),
-            RunStatus.CONVERGED: jnp.bool_(True),
-        }
-    )
+    is_coarse = is_exact & (is_rough | (settings.epsilon > 1e-10))
+    limits = {
+        RunStatus.NOISE: _is_limited_by_noise(check, settings),
+        RunStatus.PRECISION: is_coarse,
+    }
+    return first_status(limits, RunStatus.CONVERGED)
 
 
 def _fresh_radius(state: RunState, check: Check, settings: Settings) -> Array:
@@ -307,23 +306,17 @@ def _restarted(
     method: ConfirmedMethod, settings: Settings, state: RunState, check: Check, ruling: Ruling
 ) -> RunState:
     retry = ruling.retry
-    point, outputs, radius, noise = select(
-        retry,
-        (settings.x0, state.start_outputs, _CAUTION * settings.radius, 0 * check.ladder.noise),
-        (
-            check.lowest_point,
-            check.lowest_outputs,
-            _fresh_radius(state, check, settings),
-            check.ladder.noise,
-        ),
-    )
+    at_x0 = settings.x0, state.start_outputs, _CAUTION * settings.radius
+    at_lowest = check.lowest_point, check.lowest_outputs, _fresh_radius(state, check, settings)
+    point, outputs, radius = select(retry, at_x0, at_lowest)
+    noise = jnp.where(retry, 0 * check.ladder.noise, check.ladder.noise)
     at_best = state.best_point, state.best_outputs, _CAUTION * state.search.radius
     point, outputs, radius = select(ruling.is_undercut, at_best, (point, outputs, radius))
     radius = jnp.maximum(radius, 64 * settings.spacing(point))
     fruitless = jnp.where(retry | ruling.progressed, 0, state.search.fruitless + 1)
     best, retried = (state.best_value, state.best_excess), retry | state.search.retried
     search = core.Search(point, radius, *best, fruitless, retried, jnp.int32(0), jnp.int32(0))
-    return core.restarted(method, settings, state, search, outputs, noise)
+    return core.restarted(method, settings, state._replace(search=search), outputs, noise)
 
 
 def _resumed(
@@ -337,12 +330,10 @@ def _resumed(
         resumptions=state.search.resumptions + 1,
         passes=jnp.where(ruling.passed, state.search.passes + 1, 0),
     )
-    state = state._replace(
-        search=search, memory=method.resumed(state.memory), steps=state.steps + 1
-    )
-    point = settings.move(
-        check.anchor.point, jnp.nan_to_num(check.descent.step, posinf=0, neginf=0)
-    )
+    memory = method.resumed(state.memory)
+    state = state._replace(search=search, memory=memory, steps=state.steps + 1)
+    step = jnp.nan_to_num(check.descent.step, posinf=0, neginf=0)
+    point = settings.move(check.anchor.point, step)
     return Proposal(state, point, jnp.int32(RunStatus.RUNNING))
 
 

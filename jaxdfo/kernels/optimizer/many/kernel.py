@@ -44,10 +44,8 @@ class KernelModel(NamedTuple):
 
     def hessian(self, offset: Array, weights: Array) -> Array:
         """The Hessian of the sum of the outputs, with these weights."""
-        (in_metric, isotropic, separable), mixed = (
-            self._families(offset, 2),
-            self.multipliers @ weights,
-        )
+        in_metric, isotropic, separable = self._families(offset, 2)
+        mixed = self.multipliers @ weights
         full = (self.mapped.T * (mixed * in_metric)) @ self.mapped
         full += (self.points.T * (mixed * isotropic)) @ self.points
         return add_diagonal(full, mixed @ (separable * self.points**2)) / self.length**2

@@ -70,9 +70,8 @@ def fit_shared(
 ) -> tuple[KernelModel, Evidence, Array]:
     """Fit the `wanted` outputs, whose values are in these `units`. The others stay at zero."""
     samples = samples._replace(values=samples.values * wanted)
-    model, evidence, root = zeros_unless(
-        wanted.any(), lambda: fit_kernel_model(samples, metric, levels, tuning)
-    )
+    fit = functools.partial(fit_kernel_model, samples, metric, levels, tuning)
+    model, evidence, root = zeros_unless(wanted.any(), fit)
     share = or_one(jnp.mean(wanted, dtype=units.dtype))
     return _in_units(model, units), evidence._replace(energy=evidence.energy / share), root
 
@@ -94,15 +93,10 @@ def fit_sparse(
         is_new = (jnp.arange(len(order)) == 0) | (distances[order] > jnp.roll(distances[order], 1))
         places, taken = first_indices(is_new & samples.used[order], count)
         rows = order[places]
-        nearest = Samples(
-            offsets[rows] * taken[:, None],
-            (values[rows] * taken)[:, None],
-            taken,
-            samples.noise[rows],
-        )
-        model, evidence, _ = fit_kernel_model(
-            nearest, jnp.zeros((size, size), unit.dtype), levels, tuning
-        )
+        offsets, values = offsets[rows] * taken[:, None], values[rows] * taken
+        nearest = Samples(offsets, values[:, None], taken, samples.noise[rows])
+        no_metric = jnp.zeros((size, size), unit.dtype)
+        model, evidence, _ = fit_kernel_model(nearest, no_metric, levels, tuning)
         return _in_units(model, unit), evidence
 
     def if_sparse(row: Any) -> tuple[KernelModel, Evidence]:

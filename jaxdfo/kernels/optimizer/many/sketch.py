@@ -85,10 +85,9 @@ def planned(
 def record(sketch: Sketch, point: Array, outputs: Array) -> tuple[Sketch, Array]:
     """Take in an evaluation, and say whether it is a tiny step, which no model should fit."""
     hits = (sketch.points == point).all(axis=1) & ~sketch.back & (sketch.stage != SketchStage.IDLE)
+    outputs = jnp.where(hits[:, None], outputs, sketch.outputs)
     sketch = sketch._replace(
-        waiting=sketch.waiting & ~hits,
-        back=sketch.back | hits,
-        outputs=jnp.where(hits[:, None], outputs, sketch.outputs),
+        waiting=sketch.waiting & ~hits, back=sketch.back | hits, outputs=outputs
     )
     return sketch, hits[1:].any() & (sketch.stage == SketchStage.TINY)
 
@@ -104,12 +103,10 @@ def is_due(sketch: Sketch, pattern: Array, tuning: Tuning) -> Array:
     """Whether there are new steps, and so many that a sparse row would show, or all of them."""
     count, n = sketch.back[2:].sum(), len(sketch.lengths)
     widest = pattern.sum(axis=1).max()
-    may_suffice = (
-        (count > widest + _SPARE) & (widest <= tuning.sparse_variables) & (2 * count <= n + 20)
-    )
-    return sketch.back[:3].all() & (
-        (count == n) | (may_suffice & (count > sketch.tried + count // 12))
-    )
+    may_suffice = (count > widest + _SPARE) & (widest <= tuning.sparse_variables)
+    may_suffice &= 2 * count <= n + 20
+    has_new_steps = count > sketch.tried + count // 12
+    return sketch.back[:3].all() & ((count == n) | (may_suffice & has_new_steps))
 
 
 def recovered(
@@ -121,9 +118,8 @@ def recovered(
     A = directions(n, sketch.lengths.dtype) * back[:, None]
     B = jnp.where(back, (sketch.outputs[2:] - sketch.outputs[0]).T / _STEP, 0)
     shortest, norms = B @ A, jnp.linalg.norm(B, axis=1)
-    sizes = jnp.abs(sketch.outputs[0]) + jnp.abs(shortest) @ jnp.abs(
-        sketch.points[0] / sketch.lengths
-    )
+    terms = jnp.abs(shortest) @ jnp.abs(sketch.points[0] / sketch.lengths)
+    sizes = jnp.abs(sketch.outputs[0]) + terms
     rounding = 10 * settings.epsilon * sizes / _STEP * jnp.sqrt(count)
     errors = _ERROR * (norms + jnp.mean(norms) / 10) + rounding
 
@@ -147,11 +143,8 @@ def recovered(
             support, b = row
             block = A[:, support] * columns * fitted[:, None]
             gram = block.T @ block + jnp.diag(~columns + 1e-13)
-            return (
-                jnp.zeros_like(b)
-                .at[support]
-                .set(jax.scipy.linalg.solve(gram, b @ block, assume_a="pos"))
-            )
+            entries = jax.scipy.linalg.solve(gram, b @ block, assume_a="pos")
+            return jnp.zeros_like(b).at[support].set(entries)
 
         rows = lax.map(on_support, (lax.top_k(ranks, size)[1], B[some]))
         return rows, (jnp.linalg.norm(rows @ A.T - B[some], axis=1) <= errors[some]).all()

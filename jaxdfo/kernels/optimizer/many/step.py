@@ -60,11 +60,8 @@ def _linearised_step(
 
         ends = 0 * box.radius, 0 * box.radius + 1
         stopped = step + move * lax.fori_loop(0, jnp.where(same, 0, _BISECTIONS), bisect, ends)[1]
-        return (
-            jnp.where(same | (height(target) <= height(stopped)), target, stopped),
-            count + 1,
-            same,
-        )
+        takes_target = same | (height(target) <= height(stopped))
+        return jnp.where(takes_target, target, stopped), count + 1, same
 
     most = 2 * min(jacobian.shape) + 4
     first = start, jnp.int32(0), jnp.bool_(False)

@@ -57,15 +57,12 @@ class Residuals(Surrogate):
         x0, facts = settings.x0, settings.outputs
         zeros, n = jnp.zeros_like(facts.low), len(x0)
         linear = zeros.at[0].set(self.constrained)
+        levels = jnp.tile(first_levels(x0.dtype, tuning), (2, 1))
+        jacobian, hessian = jnp.zeros((len(zeros), n), x0.dtype), jnp.zeros((n, n), x0.dtype)
+        merit = Merit(linear, facts.low, facts.high, zeros + (not self.constrained), zeros)
+        growth = jnp.ones((), x0.dtype)
         return LearnedOutputs(
-            jnp.tile(first_levels(x0.dtype, tuning), (2, 1)),
-            zeros + 1,
-            x0,
-            facts.pattern,
-            jnp.zeros((len(zeros), n), x0.dtype),
-            jnp.zeros((n, n), x0.dtype),
-            Merit(linear, facts.low, facts.high, zeros + (not self.constrained), zeros),
-            jnp.ones((), x0.dtype),
+            levels, zeros + 1, x0, facts.pattern, jacobian, hessian, merit, growth
         )
 
     def merit(self, learned: LearnedOutputs, outputs: Array) -> Array:
@@ -84,14 +81,10 @@ class Residuals(Surrogate):
     ) -> tuple[LearnedOutputs, Array, Array]:
         slopes = axis_slopes(archive, learned.origin, settings.radius)
         sizes = jnp.linalg.norm(slopes, axis=1)
-        units = (
-            or_one(sizes)
-            if self.constrained
-            else learned.units * or_one(norm(sizes) / len(sizes) ** 0.5)
-        )
-        learned = learned._replace(
-            units=units, pattern=learned.pattern | (slopes != 0), jacobian=slopes / settings.radius
-        )
+        common = learned.units * or_one(norm(sizes) / len(sizes) ** 0.5)
+        units = or_one(sizes) if self.constrained else common
+        pattern = learned.pattern | (slopes != 0)
+        learned = learned._replace(units=units, pattern=pattern, jacobian=slopes / settings.radius)
         variation = jnp.sum((slopes / units[:, None] if self.constrained else slopes) ** 2, axis=0)
         return learned, variation, variation
 
@@ -105,9 +98,8 @@ class Residuals(Surrogate):
         zero, box = jnp.zeros_like(center), StepBox(request.radius, *request.box(settings))
         jacobian = fitted.jacobian(zero)
         adapt = self.constrained & request.stepped
-        step, merit, feasible = composite_step(
-            fitted, learned.merit, box, tuning.model_iterations, adapt
-        )
+        turns = tuning.model_iterations
+        step, merit, feasible = composite_step(fitted, learned.merit, box, turns, adapt)
 
         pull = merit.linear + merit.forces(fitted.center)
         gradient, hessian = merit.derivatives(fitted.center, jacobian)
@@ -138,18 +130,13 @@ class Residuals(Surrogate):
             ),
         )
         first = fitted.hessian(zero, merit.linear) if self.constrained else learned.hessian
-        updated = learned._replace(
-            levels=levels,
-            jacobian=jacobian / scales,
-            hessian=first / scales / scales[:, None],
-            merit=merit,
-        )
+        jacobian, first = jacobian / scales, first / scales / scales[:, None]
+        updated = learned._replace(levels=levels, jacobian=jacobian, hessian=first, merit=merit)
         if self.constrained:
             # A step that stays infeasible with room to spare has too weak a penalty behind it.
             weak = adapt & ~feasible & (norm(step) < 0.9 * request.radius)
-            growth = jnp.minimum(
-                learned.penalty_growth * jnp.where(weak, 10, 1), tuning.max_penalty_growth
-            )
+            growth = learned.penalty_growth * jnp.where(weak, 10, 1)
+            growth = jnp.minimum(growth, tuning.max_penalty_growth)
             updated = updated._replace(penalty_growth=growth)
         is_valid = jnp.isfinite(model.hessian.sum() + gradient.sum() + decrease + levels.sum())
         stale = previous._replace(center=center, is_valid=jnp.bool_(False))
@@ -160,7 +147,7 @@ class Residuals(Surrogate):
     ) -> tuple[OutputModel, Array, Array, Array]:
         """The model, the new levels, a root of the gradient's covariance, and the least offset."""
         archive, scales, tuning = request.archive, request.scaling.scales, request.tuning
-        facts, units = settings.outputs, learned.units
+        facts, units, levels = settings.outputs, learned.units, learned.levels
         order, used, offsets = nearest_first(archive, request.scaling, tuning)
         outputs = archive.outputs[order]
         values = jnp.where(used[:, None], (outputs - outputs[0]) / units, 0)
@@ -174,15 +161,12 @@ class Residuals(Surrogate):
         rows = learned.jacobian * scales / units[:, None]
         metric = hessian_metric(rows.T @ rows, tuning)
         wanted = ~few & ~facts.linear
-        shared, evidence, root = fit_shared(
-            samples, wanted, units, metric, learned.levels[0], tuning
-        )
-        levels = learned.levels.at[0].set(learn_levels(learned.levels[0], evidence, tuning))
+        shared, evidence, root = fit_shared(samples, wanted, units, metric, levels[0], tuning)
+        levels = levels.at[0].set(learn_levels(levels[0], evidence, tuning))
         center, own = outputs[0] + shared.affine[0], None
         if self.sparse:
-            own, evidence = fit_sparse(
-                samples, learned.pattern & few[:, None], units, levels[1], tuning
-            )
+            pattern = learned.pattern & few[:, None]
+            own, evidence = fit_sparse(samples, pattern, units, levels[1], tuning)
             levels = levels.at[1].set(learn_levels(levels[1], evidence, tuning))
             center += own.models.affine[:, 0, 0]
         center = jnp.where(noise > 0, center, outputs[0])
@@ -244,38 +228,26 @@ class Constraints(Residuals):
         Any values of them can prove a solution, but large ones magnify noise. They become large
         when rounding keeps a constraint from being met.
         """
-        merit, prices = (
-            learned.merit,
-            tuning.max_confirmed_penalty * learned.units[0] / learned.units,
-        )
+        merit = learned.merit
+        prices = tuning.max_confirmed_penalty * learned.units[0] / learned.units
         stiffest = tuning.penalty_weight * prices / learned.units
-        merit = merit._replace(
-            stiffness=jnp.where(merit.stiffness > stiffest, stiffest / 100, merit.stiffness),
-            multipliers=merit.multipliers
-            * (jnp.abs(merit.multipliers) < tuning.max_confirmed_penalty * prices),
-        )
+        stiffness = jnp.where(merit.stiffness > stiffest, stiffest / 100, merit.stiffness)
+        is_sane = jnp.abs(merit.multipliers) < tuning.max_confirmed_penalty * prices
+        merit = merit._replace(stiffness=stiffness, multipliers=merit.multipliers * is_sane)
         return claim._replace(merit=merit, jacobian=learned.jacobian)
 
-    def attained(
-        self,
-        learned: LearnedOutputs,
-        archive: Archive,
-        settings: Settings,
-        slack: Array,
-        tuning: Tuning,
-    ) -> tuple[Any, Any]:
-        """Whether a feasible point's value is as low as the least merit; whether none can be."""
-        facts, lowest = settings.outputs, archive.best[1]
-        feasible = jnp.isfinite(archive.values) & (facts.excess(archive.outputs) == 0)
+    def is_settled(
+        self, learned: Any, seen: Archive, settings: Settings, slack: Array, tuning: Tuning
+    ) -> Array:
+        facts, lowest = settings.outputs, seen.best[1]
+        feasible = jnp.isfinite(seen.values) & (facts.excess(seen.outputs) == 0)
         allowed = 10 * slack + jnp.abs(learned.merit.multipliers) @ facts.tolerance
-        attained = (feasible & (archive.outputs[:, 0] <= lowest + allowed)).any()
-        return attained, learned.penalty_growth >= tuning.max_penalty_growth
+        attained = (feasible & (seen.outputs[:, 0] <= lowest + allowed)).any()
+        return attained | (learned.penalty_growth >= tuning.max_penalty_growth)
 
     def report(self, learned: LearnedOutputs, report: Report, archive: Archive) -> Report:
         outputs = archive.outputs[jnp.argmin(archive.values)]
-        return report._replace(
-            value=outputs[0],
-            gradient=learned.jacobian[0],
-            hessian=learned.hessian,
-            multipliers=0 - learned.merit.forces(outputs)[1:],
+        report = report._replace(
+            value=outputs[0], gradient=learned.jacobian[0], hessian=learned.hessian
         )
+        return report._replace(multipliers=0 - learned.merit.forces(outputs)[1:])

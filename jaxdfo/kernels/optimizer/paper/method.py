@@ -21,9 +21,10 @@ from jax import Array, lax
 
 from jaxdfo.kernels.fitting.interpolation import interpolate
 from jaxdfo.kernels.linalg import norm, or_one, select
-from jaxdfo.kernels.optimizer.method import Pending, Report, RunStatus, Settings, first_status
+from jaxdfo.kernels.optimizer.method import Pending, Proposed, Report, Settings
 from jaxdfo.kernels.optimizer.paper import samples as sample_sets
 from jaxdfo.kernels.optimizer.paper.samples import SampleSet, distances, first_radius, proportions
+from jaxdfo.kernels.optimizer.status import RunStatus, first_status
 from jaxdfo.kernels.optimizer.subproblem import box_step, model_change
 
 # The paper's constants: ε_g and δ, η₁, η₂, γ₁, γ₂, and the radius at which step 7 begins.
@@ -82,15 +83,11 @@ class Paper:
     def start(self, settings: Settings) -> PaperMemory:
         x0 = settings.x0
         unknown = jnp.full_like(x0, jnp.nan)
+        no, no_value = jnp.bool(False), jnp.array(jnp.inf, x0.dtype)
+        model = _PaperModel(x0, unknown[0], unknown, jnp.outer(unknown, unknown))
+        samples, trial = sample_sets.empty(x0), _PaperStep(x0, jnp.zeros((), x0.dtype), no)
         return PaperMemory(
-            sample_sets.empty(x0),
-            x0,
-            jnp.array(jnp.inf, x0.dtype),
-            first_radius(settings),
-            _PaperModel(x0, unknown[0], unknown, jnp.outer(unknown, unknown)),
-            _PaperStep(x0, jnp.zeros((), x0.dtype), jnp.bool(False)),
-            jnp.int32(0),
-            jnp.bool(False),
+            samples, x0, no_value, first_radius(settings), model, trial, jnp.int32(0), no
         )
 
     def with_room(self, memory: PaperMemory, evaluations: int) -> PaperMemory:
@@ -129,21 +126,18 @@ class Paper:
             last_failed=jnp.where(is_trial, value == jnp.inf, memory.last_failed),
         )
 
-    def propose(
-        self, memory: PaperMemory, settings: Settings, pending: Pending
-    ) -> tuple[PaperMemory, Array, Array]:
+    def propose(self, memory: PaperMemory, settings: Settings, pending: Pending) -> Proposed:
         """Steps 1 to 3 or, while a trial is out, another point as far from the iterate."""
         memory = memory._replace(proposals=memory.proposals + 1)
         is_out = pending.holds(memory.trial.point)
 
-        def batch_point() -> tuple[PaperMemory, Array, Array]:
+        def batch_point() -> Proposed:
             length = distances(memory.trial.point, memory.model.center, settings)
             length = jnp.maximum(length, _ROOM * _resolution(memory, settings))
             return memory, _anywhere(memory, length, settings), jnp.int32(RunStatus.RUNNING)
 
-        return lax.cond(
-            memory.trial.open & is_out, batch_point, lambda: self._step(memory, settings)
-        )
+        is_waiting = memory.trial.open & is_out
+        return lax.cond(is_waiting, batch_point, lambda: self._step(memory, settings))
 
     def report(self, memory: PaperMemory, settings: Settings) -> Report:
         model, units = memory.model, proportions(settings)
@@ -152,7 +146,7 @@ class Paper:
         interactions = sizes > _NEGLIGIBLE * sizes.max()
         return Report(model.center, model.value, model.gradient / units, hessian, interactions)
 
-    def _step(self, memory: PaperMemory, settings: Settings) -> tuple[PaperMemory, Array, Array]:
+    def _step(self, memory: PaperMemory, settings: Settings) -> Proposed:
         memory = _with_an_iterate(memory)
         samples, center, units = memory.samples, memory.center, proportions(settings)
         offsets, rises = (samples.points - center) / units, samples.values - memory.value

@@ -55,9 +55,8 @@ class CoreChecker(NamedTuple):
 
     def bounds(self, walked: Walked, counts: np.ndarray, samples: np.ndarray) -> Bounds:
         """Each claim is checked at the grid's nearest cell, unless another claim implies it."""
-        high = np.where(
-            walked.yes_rows > 0, np.searchsorted(samples, walked.yes_rows), len(samples)
-        )
+        high = np.searchsorted(samples, walked.yes_rows)
+        high[walked.yes_rows <= 0] = len(samples)
         low = np.searchsorted(samples, np.minimum(walked.no_rows, len(self.A)), "right")
         yes = high < np.append(high[1:], len(samples))
         no = low > np.append(0, np.maximum.accumulate(low)[:-1])

@@ -61,10 +61,11 @@ def start_loading() -> Callable[[], bool]:
         return _core_walk().done
 
 
-def nothing_found(courses: Course) -> Walked:
+def nothing_found(courses: Course, library: Any = np) -> Walked:
     claims, columns = courses.counts.shape, courses.signs.shape[1]
-    yes, no = (np.zeros((*claims, columns)) for _ in range(2))
-    return Walked(np.zeros(claims, np.int32), yes, np.zeros(claims, np.int32), no)
+    yes_rows, no_rows = (library.zeros(claims, np.int32) for _ in range(2))
+    yes, no = (library.zeros((*claims, columns), np.float64) for _ in range(2))
+    return Walked(yes_rows, yes, no_rows, no)
 
 
 def _uses_cuda() -> bool:
@@ -163,12 +164,7 @@ def _on_gpu(courses: Course, count: int, rules: WalkRules) -> Walked:
             kernel.max_dynamic_shared_size_bytes = most_shared
         spills = 8 * room.doubles > most_shared
         spill = cupy.empty(count * room.doubles if spills else 1, np.float64)
-        found = Walked(
-            yes_rows=cupy.zeros(claims, np.int32),
-            yes=cupy.zeros((*claims, columns), np.float64),
-            no_rows=cupy.zeros(claims, np.int32),
-            no=cupy.zeros((*claims, columns), np.float64),
-        )
+        found = nothing_found(courses, cupy)
         sizes = spills * room.doubles, stored_rows, rules.rows, columns, claims[1], rules.free
         numbers = map(np.int32, (*sizes, rules.nonnegative, room.entries, room.moves))
         arguments = *map(cupy.from_dlpack, courses), *found, spill, *numbers
@@ -180,12 +176,8 @@ def _on_gpu(courses: Course, count: int, rules: WalkRules) -> Walked:
 
 def cuda_source() -> tuple[str, tuple[str, ...]]:
     """The kernel's text, and the compiler's options for it."""
-    constants = {
-        "THREADS": _THREADS_PER_BLOCK,
-        "NEGLIGIBLE": walk.NEGLIGIBLE,
-        "PIVOTS_PER_COLUMN": walk.PIVOTS_PER_COLUMN,
-        "LIFT": walk.LIFT,
-    }
+    constants = {name: getattr(walk, name) for name in ("NEGLIGIBLE", "PIVOTS_PER_COLUMN", "LIFT")}
+    constants["THREADS"] = _THREADS_PER_BLOCK
     text = importlib.resources.files(walk).joinpath("block.cu").read_text("utf-8")
     return text, ("-std=c++17", *(f"-D{name}={value!r}" for name, value in constants.items()))
 

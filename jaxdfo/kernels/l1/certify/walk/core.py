@@ -216,11 +216,8 @@ def _key(score: float, place: int) -> Any:
 @inlined
 def _read_slot(tableau: Tableau, moves: int, slot: int) -> None:
     factors, slopes = tableau.factors, tableau.slopes
-    d0, d1, d2 = (
-        tableau.directions[0, slot],
-        tableau.directions[1, slot],
-        tableau.directions[2, slot],
-    )
+    directions = tableau.directions
+    d0, d1, d2 = directions[0, slot], directions[1, slot], directions[2, slot]
     for move in range(_padded(moves)):
         slopes[move] = tableau.rates[move, slot]
     for move in range(_padded(moves)):

@@ -26,9 +26,8 @@ def eliminated(A: Array, columns: int) -> Array:
 def completed(U: Array, d: Array) -> Array:
     """Fill in the zeros that d starts with, so that it is null for as many rows of U."""
     right = jnp.where(jnp.arange(len(U)) < jnp.argmax(d != 0), U @ d, 0)[:, None]
-    start = lax.linalg.triangular_solve(
-        U[:, : len(U)].T, right, left_side=True, lower=True, transpose_a=True
-    )
+    square = U[:, : len(U)].T
+    start = lax.linalg.triangular_solve(square, right, left_side=True, lower=True, transpose_a=True)
     return d - jnp.pad(start[:, 0], (0, len(d) - len(U)))
 
 

@@ -121,21 +121,16 @@ def compared(new: Parabolas, old: Parabolas, anchor: Anchor) -> Comparison:
     long, short = lines.merged(grew, new, old), lines.merged(grew, old, new)
     ratio = short.lengths / or_one(long.lengths)
     known = (ratio > 0) & (ratio < 0.6) & ~new.failed & ~old.failed
-    predicted = long._replace(
-        slopes=long.slopes * ratio[:, None], bends=long.bends * ratio[:, None] ** 2
-    )
+    share = ratio[:, None]
+    predicted = long._replace(slopes=long.slopes * share, bends=long.bends * share**2)
     slopes, bends = short.slopes - predicted.slopes, short.bends - predicted.bends
     miss = jnp.abs(short.merit_bend(anchor) - predicted.merit_bend(anchor))
     outputs = jnp.maximum(jnp.abs(slopes), jnp.abs(bends))
     noise = jnp.maximum(jnp.abs(slopes @ anchor.pull), jnp.abs(bends @ anchor.pull))
-    return Comparison(
-        known,
-        rises(short, anchor),
-        jnp.log(rises(short, anchor) / rises(long, anchor)) / jnp.log(ratio),
-        miss + jnp.abs(slopes @ anchor.pull),
-        outputs,
-        noise + outputs**2 @ anchor.stiffness / 2,
-    )
+    noise += outputs**2 @ anchor.stiffness / 2
+    miss += jnp.abs(slopes @ anchor.pull)
+    order = jnp.log(rises(short, anchor) / rises(long, anchor)) / jnp.log(ratio)
+    return Comparison(known, rises(short, anchor), order, miss, outputs, noise)
 
 
 def _within(value: Array, limits: tuple[Array | float, Array | float]) -> Array:
@@ -195,15 +190,10 @@ def climbed(
     longer = length * jnp.clip(fitting, _STRIDE, 300)
     between = jnp.sqrt(floor) * jnp.sqrt(ceiling)
     stride = jnp.where(climbing & (pair.miss > pair.short_rise), _LONG_STRIDE, _STRIDE)
-    following = jnp.select(
-        [too_long, faint, (2 * length > ladder.longest) & ~climbing],
-        [
-            jnp.fmax(shorter, between),
-            jnp.where(ceiling > _STRIDE**2 * length, jnp.fmin(longer, between), _STRIDE * length),
-            length / _STRIDE,
-        ],
-        stride * length,
-    )
+    longer = jnp.where(ceiling > _STRIDE**2 * length, jnp.fmin(longer, between), _STRIDE * length)
+    is_cramped = (2 * length > ladder.longest) & ~climbing
+    lengths = [jnp.fmax(shorter, between), longer, length / _STRIDE]
+    following = jnp.select([too_long, faint, is_cramped], lengths, stride * length)
 
     # A miss may also be a term of higher order. So it counts as noise only as far as shorter rungs
     # have shown as much, or as it was suspected.
@@ -239,10 +229,8 @@ def on_level_side(ladder: Ladder, chosen: Array, notable: Array) -> Ladder:
     zeros = jnp.zeros_like(rung.slopes)
     flat = Parabolas(rung.lengths, jnp.stack([far, far / 2]), 0 * rung.places, zeros, zeros)
     shapes = jnp.where(level.any(axis=0), Profile.FLAT, Profile.HELD)
-    return ladder._replace(
-        rung=lines.merged(chosen & level.any(axis=0), flat, rung),
-        shapes=jnp.where(chosen, shapes, ladder.shapes).astype(jnp.int32),
-    )
+    shapes = jnp.where(chosen, shapes, ladder.shapes).astype(jnp.int32)
+    return ladder._replace(rung=lines.merged(chosen & level.any(axis=0), flat, rung), shapes=shapes)
 
 
 def reviewed(ladder: Ladder, anchor: Anchor, levels: Levels) -> Ladder:
