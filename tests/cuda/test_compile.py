@@ -131,6 +131,9 @@ CALLS = {
 @pytest.mark.parametrize("name", CALLS)
 def test_a_batch_stays_on_the_device_and_within_its_memory(name, h100, monkeypatch):
     solver, plan, data = first_chunk(CALLS[name], monkeypatch)
+    if name != "sweep":
+        # Each narrower width repeats the same step in fewer lanes, so one call compiles them all.
+        monkeypatch.setattr(lanes, "_narrower_widths", lambda width: [width // 2])
     with float64():
         program = compiled(h100, lambda *given: lanes.solve_chunk(solver, plan, *given), *data)
     memory = program.memory_analysis()
