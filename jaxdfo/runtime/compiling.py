@@ -44,6 +44,8 @@ _CPU_OPTIONS: dict[str, Any] = {
 }
 # A process holds this many programs, at about 10 MB each. More would spare it reading them again.
 _MOST_HELD = 128
+# Counting the memory mappings takes longer than loading a small program, so it is done this rarely.
+_MAPPINGS_EVERY = 4
 
 _FLAGS: Any = jax.config
 
@@ -86,13 +88,10 @@ def compiled(
     def call(*arguments: Any) -> Any:
         fixed, data = arguments[:static], arguments[static:]
         leaves, tree = jax.tree.flatten(data)
-        plain, x64 = (
-            calls_user or is_traced(leaves) or _FLAGS.jax_disable_jit,
-            _FLAGS.jax_enable_x64,
-        )
+        plain = calls_user or is_traced(leaves) or _FLAGS.jax_disable_jit
         plain = plain or not jax.sharding.get_abstract_mesh().empty
-        types = [(a.shape, a.dtype) if type(a) is np.ndarray else jax.typeof(a) for a in leaves]
-        signature = _Signature(fixed, tree, tuple(types), light, x64, devices.default())
+        types = tuple(map(_type_of, leaves))
+        signature = _Signature(fixed, tree, types, light, _FLAGS.jax_enable_x64, devices.default())
 
         def build() -> Callable:
             # This is a new function each time, so that JAX's own caches let go of it when we do.
@@ -105,11 +104,20 @@ def compiled(
     return call
 
 
+def _type_of(leaf: Any) -> Any:
+    """An optimiser's state has a hundred leaves, so the common kinds avoid `jax.typeof`."""
+    if type(leaf) is np.ndarray:
+        return leaf.shape, leaf.dtype
+    is_on_one_device = type(getattr(leaf, "sharding", None)) is jax.sharding.SingleDeviceSharding
+    return leaf.aval if is_on_one_device else jax.typeof(leaf)
+
+
 def _hold(key: tuple, build: Callable[[], Callable]) -> Callable:
     """The program for this key. Threads that want the same one wait for one call of `build`."""
     with _held_lock:
         if (held := _held.pop(key, None)) is None:
-            if len(_held) >= _MOST_HELD or machine.short_of_mappings():
+            is_short = len(_held) % _MAPPINGS_EVERY == 0 and machine.short_of_mappings()
+            if is_short or len(_held) >= _MOST_HELD:
                 for old in list(_held)[: len(_held) // 2]:
                     del _held[old]
                 gc.collect()
