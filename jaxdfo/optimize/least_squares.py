@@ -68,7 +68,7 @@ def least_squares(
         max_nfev: SciPy's name for `max_evals`. Every call of `fun` counts.
         kwargs: Keyword arguments for `fun`.
 
-    >>> t = np.linspace(0, 2, 10)
+    >>> t = np.linspace(0, 2, 12)
     >>> result = least_squares(lambda x: x[0] * np.exp(-x[1] * t) - 3 * np.exp(-t / 2), [1, 1])
     >>> result.success, result.x.round(3)
     (True, array([3. , 0.5]))

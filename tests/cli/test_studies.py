@@ -1,5 +1,6 @@
 import csv
 import json
+import re
 import sys
 
 import pytest
@@ -66,10 +67,14 @@ def test_samples_needed_says_when_it_extrapolates(command):
     expected = f"{jaxdfo.samples_needed(20, 20)}\n"
     assert command("samples-needed --n 20 --sparsity 20") == (0, expected, "")
     assert "extrapolates" in command("samples-needed --n 200 --sparsity 20")[2]
+    found = json.loads(command("samples-needed --n 20 --sparsity 20 --json")[1])
+    assert (found["samples"], found["full_interpolation"]) == (int(expected), 231)
+    assert found["extrapolated"] is False
 
 
 def test_devices_lists_at_least_one(command):
     assert json.loads(command("devices --json")[1])["devices"][0]["memory"] > 0
+    assert re.match(r"device +kind +memory\n\w+:0 .* GB\n", command("devices")[1])
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ import multiprocessing
 import pickle
 import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -141,3 +142,14 @@ def test_a_forked_pool_works_without_jax_and_is_refused_with_it():
         assert minimize(np.sum, [0, 0], bounds=[(-1, 1)] * 2, executor=executor).fun == -2
         with pytest.raises(ValueError, match="spawn"):
             minimize(jnp.sum, [0, 0], executor=executor, on_error="skip")
+
+
+def test_an_executor_with_only_map_takes_the_same_path_as_none():
+    options = {"method": "frobenius", "batch_size": 3, "max_evals": 14}
+    mapped = minimize(bowl, [0, 0], executor=SimpleNamespace(map=map), **options)
+    np.testing.assert_equal(mapped.history, minimize(bowl, [0, 0], **options).history)
+
+
+def test_a_result_prints_its_answer_and_not_its_history():
+    shown = repr(minimize(bowl, [0, 0], method="frobenius"))
+    assert "success=True" in shown and "Converged" in shown and "history" not in shown

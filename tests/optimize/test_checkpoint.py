@@ -195,3 +195,12 @@ def test_a_class_of_the_users_is_supplied_on_loading(path):
     with pytest.raises(ValueError, match="like=x0"):
         Optimizer.load(path)
     assert Optimizer.load(path, like=Pair(0, 0)).result().x.second == pytest.approx(-2)
+
+
+def test_a_stated_pattern_is_stored_with_the_run(path):
+    options = {"method": "auto", "sparsity": np.eye(2)}
+    minimize(valley, [0, 0], max_evals=6, checkpoint=path, **options)
+    resumed = minimize(valley, [0, 0], max_evals=12, checkpoint=path, **options)
+    np.testing.assert_equal(
+        resumed.history, minimize(valley, [0, 0], max_evals=12, **options).history
+    )

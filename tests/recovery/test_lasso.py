@@ -218,3 +218,11 @@ def test_badly_scaled_non_negative_verdicts_are_decided():
         nonnegative=True,
     )
     assert not study.undecided.any()
+
+
+def test_a_tall_problem_takes_a_warm_start():
+    b = TALL[:, 3:6].sum(axis=1) + TALL_B
+    cold = recover(TALL, b, penalty=0.3)
+    warm = recover(TALL, b, penalty=0.3, start=cold)
+    assert warm.success and warm.iterations <= cold.iterations
+    np.testing.assert_allclose(warm.x, cold.x, atol=1e-7)

@@ -1,5 +1,7 @@
 """Nested trials and their staircase. Most share the shape of n = 6 with all its sparsities."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -74,6 +76,17 @@ def test_highs_agrees_on_both_sides_of_each_threshold(options, monkeypatch):
     assert study.stragglers.sum() <= 6 or study.ensemble == "dct"  # its symmetries make ties
 
 
+@functools.cache
+def certify_each_cell(**options):
+    """The verdicts on 30 trials, with 1 to 12 of their rows and 0 to 8 of their nonzeros."""
+    A, x = np.zeros((30, 12, 9, 12, 8)), np.zeros((30, 12, 9, 8))
+    has_row = np.tri(12)[:, :, None]
+    for t, h in np.ndindex(30, 9):
+        drawn = draw_trial(samples=12, sparsity=h, trial=t, nested=True, **options)
+        A[t, :, h], x[t, :, h] = has_row * drawn.A, drawn.x
+    return certify(A, x, nonnegative=options["nonnegative"])
+
+
 @pytest.mark.parametrize(
     ("ensemble", "nonnegative"),
     [("rademacher", False), (small_integers, False), (small_integers, True)],
@@ -82,11 +95,7 @@ def test_highs_agrees_on_both_sides_of_each_threshold(options, monkeypatch):
 def test_every_cell_agrees_with_certify_amid_ties_and_lost_rank(ensemble, nonnegative, form):
     options = {"n": None, "columns": 8, "ensemble": ensemble, "nonnegative": nonnegative}
     study = nested(range(1, 13), range(9), 30, **options)
-    A, x = np.zeros((30, 12, 9, 12, 8)), np.zeros((30, 12, 9, 8))
-    for t, row, h in np.ndindex(30, 12, 9):
-        drawn = draw_trial(samples=row + 1, sparsity=h, trial=t, nested=True, **options)
-        A[t, row, h, : row + 1], x[t, row, h] = drawn[:2]
-    verdicts = certify(A, x, nonnegative=nonnegative)
+    verdicts = certify_each_cell(**options)
     assert verdicts.decided.all() and not study.undecided.any()
     assert (verdicts.recovered == (study.thresholds[:, None] <= study.samples[:, None])).all()
     assert (study.successes == verdicts.recovered.sum(axis=0)).all()

@@ -14,6 +14,7 @@ from jaxdfo.studies.design.experiment import NestedOutcome
 from jaxdfo.studies.kinds.nested import Nested
 from jaxdfo.studies.store import ledger, thresholds
 
+pytestmark = pytest.mark.usefixtures("undrawn")
 STORED = Path(__file__).parent / "stored" / "format-2"
 COARSE = {"samples": [12, 17, 22, 27], "sparsity": range(1, 22)}
 FINE = {"samples": range(7, 29), "sparsity": range(1, 22)}
@@ -160,7 +161,6 @@ def test_memory_does_not_grow_with_the_trials(stored, tmp_path, monkeypatch):
     # The threads' timing decides how many blocks are held at the peak, so the blocks must be small.
     monkeypatch.setattr(runners.Runner, "block_seconds", 0.03)
     monkeypatch.setattr(thresholds, "_PIECE", 2**12)
-    monkeypatch.setattr(ledger, "save_plot", lambda *_: None)
     (_, few, _), (study, many, _) = peak(20_000), peak(100_000)
     assert many - few < 80_000 * 21 * 4 / 10
     shutil.rmtree(tmp_path)

@@ -141,6 +141,7 @@ def stunted(rng, rows, columns):
         ("solver", highs_l1, lambda A, b, f: (least_norm if len(b) > 9 else highs_l1)(A, b, f), {}),
     ],
 )
+@pytest.mark.usefixtures("undrawn")
 def test_another_function_of_the_same_name_is_another_study(role, first, second, more, tmp_path):
     def run(function, trials):
         return sweep(**GRID | more | {role: renamed(function, "f"), "trials": trials}, out=tmp_path)

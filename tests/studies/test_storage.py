@@ -11,6 +11,7 @@ from jaxdfo.studies.design.experiment import Experiment
 from jaxdfo.studies.kinds.certified import Certified
 from jaxdfo.studies.store import ledger
 
+pytestmark = pytest.mark.usefixtures("undrawn")
 STORED = Path(__file__).parent / "stored"
 GRID = {"n": 6, "samples": [10, 14, 18, 22, 26], "sparsity": [2, 5], "trials": 40, "seed": 3}
 
