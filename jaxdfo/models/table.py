@@ -253,10 +253,8 @@ class _LargeTable:
             offsets = np.full(self._sites.blocks.shape[1], np.nan)
             return Fitted(nothing, offsets, math.nan, np.int32(status))  # type: ignore[arg-type]
         problem, solved, rows = self._problem, True, self.used.sum()
-        allowed = (
-            noise * kernel.chi_bound(problem.rank)
-            + kernel.ZERO_RESIDUAL * self._rounding * rows**0.5
-        )
+        rounding = kernel.ZERO_RESIDUAL * self._rounding * rows**0.5
+        allowed = noise * kernel.chi_bound(problem.rank) + rounding
         if self._fitter.model == "frobenius":
             x = problem.nearest()
         elif noise:

@@ -172,16 +172,15 @@ def _loop(
         points = jnp.where(now.batch.mask[:, None], now.batch.points, now.state.best_point)
         whole = jnp.tile(x0, (size, 1)).at[:, free].set(scale.to_user(points))
         serials = now.nfev + jnp.arange(size, dtype=jnp.int32)
+
+        def evaluate_batch() -> Array:
+            if size == 1:
+                return evaluate(whole[0], now.nfev)[None]
+            return jax.vmap(evaluate)(whole, serials)
+
         # The branch keeps XLA from copying the function into each use, with different roundings.
-        outputs = lax.cond(
-            in_any_lane(now.batch.mask.any()),
-            lambda: (
-                jax.vmap(evaluate)(whole, serials)
-                if size > 1
-                else evaluate(whole[0], now.nfev)[None]
-            ),
-            lambda: jnp.zeros((size, len(settings.outputs.low)), x0.dtype),
-        )
+        nothing = jnp.zeros((size, len(settings.outputs.low)), x0.dtype)
+        outputs = lax.cond(in_any_lane(now.batch.mask.any()), evaluate_batch, lambda: nothing)
 
         def tell_one(before: tuple, told: tuple[Array, Array, Array]) -> tuple[Any, None]:
             (state, check), (point, outputs, wanted) = before, told

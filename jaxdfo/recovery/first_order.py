@@ -90,9 +90,9 @@ def solve(variant: Variant, precision: Precision, data: Data, options: Options) 
                 whole = Batched("A", precision.cast(A, is_complex(A)), 2)
                 matrix, size = matrix._replace(A=DenseMap(whole)), size + 2 * dtype.itemsize * p * q
             found = solve_batch(solver, matrix, problem_of(b), size, precision.traced, _WORKLOAD)
-    return (
-        found if variant.joint else found._replace(x=found.x[..., 0, :], dual=found.dual[..., 0, :])
-    )
+    if variant.joint:
+        return found
+    return found._replace(x=found.x[..., 0, :], dual=found.dual[..., 0, :])
 
 
 def _unbatched(array: Any) -> Batched:

@@ -64,12 +64,8 @@ def number_array(name: str, value: Any) -> Any:
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries: fill or remove them")
     try:
-        is_jax = isinstance(value, jax.Array) or (
-            isinstance(value, list | tuple) and is_traced(value)
-        )
-        array: Any = (
-            value if isinstance(value, jax.Array) else (jnp if is_jax else np).asarray(value)
-        )
+        library = jnp if isinstance(value, list | tuple) and is_traced(value) else np
+        array: Any = value if isinstance(value, jax.Array) else library.asarray(value)
     except ValueError as error:
         raise ValueError(f"{name} is ragged: give every row the same length") from error
     if array.dtype == object and all(isinstance(v, numbers.Complex) for v in array.flat):

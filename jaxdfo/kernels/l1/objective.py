@@ -215,11 +215,10 @@ def check(
     stray = xp.where(has_price, 0, ratio(steepness, terms)).max(axis=-1, keepdims=True)
     excess = xp.maximum(ratio(steepness, divisor) - cost.prices, 0)
     # Where y follows r, b·y cancels far more than the two terms that it equals.
-    gain = (
-        inner(b, y)
-        if misfit.is_limit
-        else inner(x, slopes) + (residual**2 if y is r else inner(r, y))
-    )
+    if misfit.is_limit:
+        gain = inner(b, y)
+    else:
+        gain = inner(x, slopes) + (residual**2 if y is r else inner(r, y))
     bound = ratio(gain, divisor) - misfit.conjugate(ratio(dual_size, divisor), level)
 
     spent = cost.weighted(cost.prices, x)

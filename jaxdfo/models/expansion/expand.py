@@ -138,11 +138,8 @@ def fitted(
 
     def attempt(logarithmic: Sequence[bool]) -> tuple[Selected, Polynomials, np.ndarray]:
         polynomials = Polynomials.of(marginals, logarithmic).up_to(highest)
-        table, limits = (
-            polynomials.table(points),
-            (polynomials.highest, degree or n * HIGHEST_DEGREE),
-        )
-        return select(table, standard, groups, *limits), polynomials, table
+        table, total = polynomials.table(points), degree or n * HIGHEST_DEGREE
+        return select(table, standard, groups, polynomials.highest, total), polynomials, table
 
     # A skewed positive input often acts through its logarithm. The runs decide whether it does.
     skewed = tuple(m.is_skewed and c.min() > 0 for m, c in zip(marginals, points.T, strict=True))

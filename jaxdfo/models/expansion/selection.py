@@ -103,12 +103,10 @@ def _fit_round(data: _Folds, offered: list[Offer], error: float, lowest: float) 
     misses = np.hstack([path @ columns.T - b[~rows] for path, columns, b, rows in folds])
     errors = np.mean(misses**2, axis=1)
     chosen = np.nanargmin(errors)
-    fitted = [
-        Series(
-            each.degrees, np.append(level - mean @ path[chosen], path[chosen] * each.expected[1:])
-        )
-        for each, level, mean, path in zip(offered, levels, means, paths, strict=True)
-    ]
+    fitted = []
+    for each, level, mean, path in zip(offered, levels, means, paths, strict=True):
+        constant, terms = level - mean @ path[chosen], path[chosen] * each.expected[1:]
+        fitted.append(Series(each.degrees, np.append(constant, terms)))
     return _Round(offered, fitted, float(errors[chosen]), float(penalties[chosen]))
 
 

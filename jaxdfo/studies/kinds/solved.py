@@ -55,11 +55,9 @@ class Solved(Independent):
             found = np.array([_least_frobenius(free, *both) for both in zip(A, b, strict=True)])
             done = np.ones(len(x), bool)
         else:
-            options: Any = {
-                "nonnegative": self.experiment.nonnegative,
-                "groups": self.experiment.labels,
-            }
-            result = recover(A, b, free=free, max_residual=allowed, **options)
+            nonnegative, labels = self.experiment.nonnegative, self.experiment.labels
+            options: Any = {"free": free, "nonnegative": nonnegative, "groups": labels}
+            result = recover(A, b, max_residual=allowed, **options)
             found, done = result.x, result.success
         errors, sizes = np.linalg.norm([found - x, x], axis=2)
         return self.judged(Measured(errors, sizes, done))

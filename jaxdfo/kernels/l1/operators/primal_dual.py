@@ -124,12 +124,8 @@ class PrimalDual:
         return _SearchState(problem, point, epoch, infinity, first_finish, best, no, zero, done)
 
     def advance(self, matrix: _Balanced, state: _SearchState) -> _SearchState:
-        problem, epoch, misfit, xp = (
-            state.problem,
-            state.epoch,
-            self.form.misfit,
-            library(state.point.x),
-        )
+        problem, epoch = state.problem, state.epoch
+        misfit, xp = self.form.misfit, library(state.point.x)
         (scales, columns), cost = matrix.balance, self._cost(matrix, problem)
         primal_step = epoch.step / epoch.weight * columns**2
         dual_step = epoch.step * epoch.weight * (1 if scales.rows is None else scales.rows**2)

@@ -167,11 +167,8 @@ class Homotopy:
         segment, change = lax.while_loop(lambda both: both[0].is_spoiled, mend, (segment, change))
         x, y = self._solution(segment, b, level, change.at)
         written = state.written + is_due(segment, change, steps)
-        results = (
-            state.x.at[index].set(x),
-            state.y.at[index].set(y),
-            state.steps.at[index].set(steps),
-        )
+        xs, ys = state.x.at[index].set(x), state.y.at[index].set(y)
+        results = xs, ys, state.steps.at[index].set(steps)
         done = written == len(state.order)
         return _PathState(problem, segment, change, state.order, written, *results, steps, done)
 
@@ -263,11 +260,11 @@ def _exchange(matrix: _UnitColumns, segment: _Stretch, column: Array) -> _Stretc
         more = P @ across
         return within + more, across - more @ B, passes + 1
 
-    within, across, _ = lax.while_loop(
-        lambda carry: carry[2] < 1 + (adds & (norm(carry[1]) < 0.7)),
-        project,
-        (0 * segment.prices, jnp.where(adds, a, P[slot]), jnp.int32(0)),
-    )
+    def needs_pass(carry: tuple[Array, Array, Array]) -> Array:
+        return carry[2] < 1 + (adds & (norm(carry[1]) < 0.7))
+
+    first = 0 * segment.prices, jnp.where(adds, a, P[slot]), jnp.int32(0)
+    within, across, _ = lax.while_loop(needs_pass, project, first)
     is_new = adds & (norm(across) > rank_cutoff(a.dtype)) & ~taken.all()
     changes, direction = is_new | ~adds, jnp.where(adds, across, P[slot])
     square = or_one(direction @ direction)

@@ -87,14 +87,12 @@ class Auto:
         # Points on the axes alone cannot tell a minimum from a saddle such as that of xy.
         unexplored = memory.proposals <= len(settings.x0)
         explores, steps = ~trial_out & ended, ~trial_out & ~ended
-        point = lax.switch(
-            jnp.argmax(jnp.stack([steps, explores, True])),
-            [
-                lambda: _point_at(memory.model.step, memory.model, settings),
-                lambda: _exploring_point(memory, settings),
-                lambda: _batch_point(memory, settings),
-            ],
+        choices = (
+            lambda: _point_at(memory.model.step, memory.model, settings),
+            lambda: _exploring_point(memory, settings),
+            lambda: _batch_point(memory, settings),
         )
+        point = lax.switch(jnp.argmax(jnp.stack([steps, explores, True])), choices)
 
         model = memory.model
         never = jnp.full_like(model.value, jnp.inf)

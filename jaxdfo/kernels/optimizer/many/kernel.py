@@ -89,15 +89,13 @@ def fit_kernel_model(
     solved = regression(covariance, noise, samples.used, points, sizes, tuning)
     affine, multipliers = solved.of(values)
 
+    def explained(moment: Array) -> Array:
+        by_kernel = jnp.stack([kernel.ravel() @ moment.ravel() for kernel in kernels])
+        return jnp.append(weights[:-1] * by_kernel, jnp.diag(moment) @ misfit)
+
     residual = solved.residual()
     moments = multipliers @ multipliers.T / values.shape[1], residual.T @ residual
-    evidence = Evidence._make(
-        jnp.append(
-            weights[:-1] * jnp.stack([kernel.ravel() @ moment.ravel() for kernel in kernels]),
-            jnp.diag(moment) @ misfit,
-        )
-        for moment in moments
-    )
+    evidence = Evidence._make(map(explained, moments))
     parts = weights[:-1].reshape(3, -1), affine * height, multipliers * height
     return KernelModel(points, mapped, length, *parts), evidence, solved.root[1:] * height / length
 

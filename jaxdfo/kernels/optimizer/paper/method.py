@@ -209,14 +209,13 @@ def _status(memory: PaperMemory, settings: Settings) -> Array:
     unresolved = memory.radius <= _resolution(memory, settings)
     coarse = settings.epsilon > _TOLERANCE**2
     rounded = coarse & (flat & jnp.isnan(settings.gtol) | small & jnp.isnan(settings.min_radius))
-    return first_status(
-        {
-            RunStatus.STALLED: (small | unresolved) & ~flat & memory.last_failed,
-            RunStatus.PRECISION: rounded | (unresolved & ~flat & ~small),
-            RunStatus.SMALL_GRADIENT: flat,
-            RunStatus.SMALL_RADIUS: small,
-        }
-    )
+    reasons = {
+        RunStatus.STALLED: (small | unresolved) & ~flat & memory.last_failed,
+        RunStatus.PRECISION: rounded | (unresolved & ~flat & ~small),
+        RunStatus.SMALL_GRADIENT: flat,
+        RunStatus.SMALL_RADIUS: small,
+    }
+    return first_status(reasons)
 
 
 def _probe(memory: PaperMemory, settings: Settings) -> tuple[Array, Array]:

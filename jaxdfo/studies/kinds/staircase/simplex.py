@@ -77,13 +77,12 @@ def draw(recipe: TrialRecipe, layout: WalkBatch, axes: Axes, first: NestedTrial)
         number, matrix = trial
         key, _ = recipe.trial(Generated(first.place.source, number))
         last = axes.samples[axes.samples_length - 1]
-        operator, nesting = zeros_unless(
-            last > 0,
-            lambda: (
-                recipe.operator(key, last) if matrix is None else Dense(matrix),
-                trials.nesting(experiment, key, axes.sparsity, experiment.width),
-            ),
-        )
+
+        def parts() -> tuple[Any, Any]:
+            operator = recipe.operator(key, last) if matrix is None else Dense(matrix)
+            return operator, trials.nesting(experiment, key, axes.sparsity, experiment.width)
+
+        operator, nesting = zeros_unless(last > 0, parts)
         A = operator.columns(nesting.order).T
         drawn = Drawn(A, nesting.signs[nesting.order], nesting.counts)
         if not layout.stays_in_jax:
