@@ -35,8 +35,11 @@ test-optimised:
 test-quick:
 	$(MAKE) test TESTS="$(QUICK)"
 
+# Python 3.11 gives `make test` a later patch of the same JAX. So this only calls each public
+# function, and checks the store of programs, which leans on JAX's internals.
 test-oldest:
-	$(MAKE) test TESTS="$(QUICK)" VENV=.venv-oldest PINS="jax==0.10.0 jaxlib==0.10.0"
+	$(MAKE) test TESTS="jaxdfo tests/runtime/test_compiling.py" VENV=.venv-oldest \
+		PINS="jax==0.10.0 jaxlib==0.10.0"
 
 test-newest:
 	$(MAKE) test-optimised TESTS="$(NUMERICAL)" VENV=.venv-newest PINS="--upgrade jax"
