@@ -90,8 +90,9 @@ def compiled(
         leaves, tree = jax.tree.flatten(data)
         plain = calls_user or is_traced(leaves) or _FLAGS.jax_disable_jit
         plain = plain or not jax.sharding.get_abstract_mesh().empty
-        types = tuple(map(_type_of, leaves))
-        signature = _Signature(fixed, tree, types, light, _FLAGS.jax_enable_x64, devices.default())
+        types = [(a.shape, a.dtype) if type(a) is np.ndarray else jax.typeof(a) for a in leaves]
+        mode = _FLAGS.jax_enable_x64, devices.default()
+        signature = _Signature(fixed, tree, tuple(types), light, *mode)
 
         def build() -> Callable:
             # This is a new function each time, so that JAX's own caches let go of it when we do.
@@ -102,14 +103,6 @@ def compiled(
         return _hold((function, plain, signature), build)(*data)
 
     return call
-
-
-def _type_of(leaf: Any) -> Any:
-    """An optimiser's state has a hundred leaves, so the common kinds avoid `jax.typeof`."""
-    if type(leaf) is np.ndarray:
-        return leaf.shape, leaf.dtype
-    is_on_one_device = type(getattr(leaf, "sharding", None)) is jax.sharding.SingleDeviceSharding
-    return leaf.aval if is_on_one_device else jax.typeof(leaf)
 
 
 def _hold(key: tuple, build: Callable[[], Callable]) -> Callable:
