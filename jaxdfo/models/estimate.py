@@ -182,7 +182,9 @@ def estimating(
         raise TypeError("x0 is a JAX tracer: inside jit or vmap, use value_and_grad or fit")
     layout = Layout.of(x0)
     start = layout.flatten(x0)
-    objective = Objective(fun, layout, options.args, None, options.executor, options.on_error)
+    objective = Objective(
+        fun, layout, options.args, executor=options.executor, on_error=options.on_error
+    )
     if not np.isfinite(start).all():
         raise ValueError("x0 holds NaN or infinity: give a finite point")
     options = options._replace(
@@ -261,12 +263,15 @@ def _check_bounds(bounds: Any, layout: Layout, start: np.ndarray) -> tuple[np.nd
     lower, upper = read_bounds(bounds, layout)
     outside = (start < lower) | (start > upper)
     fixed = upper - lower <= 64 * layout.epsilon * np.abs(start)
-    for index in [*np.flatnonzero(outside), *np.flatnonzero(fixed)]:
-        faults = "x0 lies outside them: move it inside", "it cannot move: leave it out of x0"
-        raise ValueError(
-            f"bounds for variable {layout.name(index)} are ({lower[index]}, {upper[index]}), "
-            f"and {faults[0] if outside[index] else faults[1]}"
-        )
+    for wrong, problem in (
+        (outside, "x0 lies outside them: move it inside"),
+        (fixed, "it cannot move: leave it out of x0"),
+    ):
+        for index in np.flatnonzero(wrong):
+            raise ValueError(
+                f"bounds for variable {layout.name(index)} are ({lower[index]}, {upper[index]}), "
+                f"and {problem}"
+            )
     return lower, upper
 
 

@@ -126,7 +126,10 @@ class Calling(NamedTuple):
 def drive(problem: Problem, fun: Callable, x0: Any, calling: Calling, watchers: Watchers) -> Any:
     """Run on the host, or compiled if need be. `x0` is the user's own."""
     args, executor, on_error, key, asynchronous, jit = calling
-    objective = Objective(fun, problem.layout, args, problem.outputs.split, executor, on_error, key)
+    layout, split = problem.layout, problem.outputs.split
+    objective = Objective(
+        fun, layout, args, split=split, executor=executor, on_error=on_error, key=key
+    )
     args = objective.function.args
     workers = _workers(executor, problem.limits.batch_size) if asynchronous else 0
     if not (jit or problem.traced or is_traced(args)):

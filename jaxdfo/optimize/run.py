@@ -183,17 +183,24 @@ class Run:
         self._next = None
 
     def result(self, history: bool = True) -> Any:
-        told = self.log.points, self.log.outputs
-        return self._result(told, self.decide(), self._propose(), history)
+        status, (proposal, check) = self.decide(), self._propose()
+        evaluations = self.log.points, self.log.outputs
+        return self._result(*evaluations, status, proposal.state, check, history)
 
     def result_so_far(self) -> Any:
         """For a run that an exception ended: every finished evaluation, and no new model."""
-        now = _Next(core.Proposal._make([self.state, None, RunStatus.RUNNING]))
-        return self._result(self.finished(), RunStatus.RUNNING, now, history=True)
+        return self._result(*self.finished(), RunStatus.RUNNING, self.state, None, True)
 
-    def _result(self, evaluations: tuple, status: RunStatus, latest: _Next, history: bool) -> Any:
-        """`evaluations` is the points, and a row of outputs for each."""
-        (points, rows), state, check = evaluations, latest.proposal.state, latest.check
+    def _result(
+        self,
+        points: np.ndarray,
+        rows: np.ndarray,
+        status: RunStatus,
+        state: core.RunState,
+        check: checks.Check | None,
+        history: bool,
+    ) -> Any:
+        """`rows` holds the outputs at each of the points."""
         problem = self.problem
         with np.errstate(all="ignore"):
             values, violations = problem.goal.merit(rows), None

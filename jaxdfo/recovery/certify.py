@@ -20,8 +20,15 @@ from jaxdfo.kernels.l1.conditioning import Scaled, equilibrate
 from jaxdfo.kernels.linalg import norm, or_one
 from jaxdfo.recovery import last_resort
 from jaxdfo.recovery.arguments import Padding, check_groups, check_matrix, check_weights, with_free
-from jaxdfo.runtime import batch, checks
-from jaxdfo.runtime.batch import Batched, Workload, batch_shape, solve_batch, solve_in_turn
+from jaxdfo.runtime import checks
+from jaxdfo.runtime.batch import (
+    Batched,
+    Workload,
+    batch_shape,
+    one_problem,
+    solve_batch,
+    solve_in_turn,
+)
 from jaxdfo.runtime.compiling import compiled
 from jaxdfo.runtime.display import describe
 from jaxdfo.runtime.precision import Precision, is_complex, is_traced, number_array
@@ -214,7 +221,7 @@ def _settle_undecided(proof: Proof, nonnegative: bool, *arguments: Any) -> Proof
     proof = jax.tree.map(np.array, proof)
     shape = batch_shape(arguments)
     for flat in np.flatnonzero(~proof.decided):
-        matrix, x = batch.one_problem(arguments, shape, flat)
+        matrix, x = one_problem(arguments, shape, flat)
         is_finite = np.isfinite(x).all() and np.isfinite(matrix.A).all()
         if not (is_finite and (matrix.weights >= 0).all()):
             continue

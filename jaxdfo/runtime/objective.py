@@ -190,6 +190,7 @@ class Objective:
         fun: Callable,
         layout: Layout,
         args: Any = (),
+        *,
         split: Callable | None = None,
         executor: Any = None,
         on_error: str = "raise",

@@ -46,7 +46,11 @@ def wilson(successes: Any, trials: Any, confidence: float) -> Interval:
 
 
 def fit_transition(
-    samples: Any, successes: Any, trials: Any, probability: float, confidence: float
+    samples: np.ndarray,
+    successes: np.ndarray,
+    trials: np.ndarray,
+    probability: float,
+    confidence: float,
 ) -> Transition:
     """Fit P(success) = Φ(Φ⁻¹(probability) + slope·(samples - m)) and return m.
 

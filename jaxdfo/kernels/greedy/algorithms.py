@@ -167,4 +167,10 @@ class AMP(Pursuit):
         return state._replace(x=x, residual=residual)
 
 
-ALGORITHMS = {each.__name__.lower(): each for each in (OMP, NIHT, HTP, CoSaMP, AMP)}
+ALGORITHMS: dict[str, type[Pursuit]] = {
+    "omp": OMP,
+    "niht": NIHT,
+    "htp": HTP,
+    "cosamp": CoSaMP,
+    "amp": AMP,
+}

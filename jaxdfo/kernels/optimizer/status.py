@@ -34,7 +34,7 @@ class Doubt(enum.IntEnum):
     ROUGH = 2  # It has a kink or a jump, or it fails.
     IDLE = 3  # The variable has no effect, which does not spoil a minimum in the others.
     UNDETERMINED = 4  # The residuals' Jacobian is singular.
-    UNSTEADY = 5
+    UNSTEADY = 5  # That Jacobian depends on the step, so it gives no standard errors.
 
 
 def first_status(reasons: dict[RunStatus, Array], otherwise: Any = RunStatus.RUNNING) -> Array:

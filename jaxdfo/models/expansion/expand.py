@@ -184,11 +184,23 @@ def unfitted(
     """It holds the runs, and NaN for all that a fit would give."""
     n = len(inputs.names)
     unknown = Indices._make([*np.full((4, n), np.nan), False])
-    fit = np.full((n, n), np.nan), list(inputs.names), np.zeros((1, n), int), np.full(1, np.nan)
-    runs = points, values, np.full(len(values), np.nan)
-    polynomials = Polynomials.of(inputs.marginals, [False] * n).up_to(np.zeros(n, int))
-    private: Any = {"_polynomials": polynomials, "_first": unknown, "_total": unknown}
-    return Expansion(False, message, np.nan, np.nan, np.nan, *fit, *runs, **private)
+    return Expansion(
+        success=False,
+        message=message,
+        error=np.nan,
+        mean=np.nan,
+        variance=np.nan,
+        pair_sobol=np.full((n, n), np.nan),
+        names=list(inputs.names),
+        degrees=np.zeros((1, n), int),
+        coefficients=np.full(1, np.nan),
+        points=points,
+        values=values,
+        left_out=np.full(len(values), np.nan),
+        _polynomials=Polynomials.of(inputs.marginals, [False] * n).up_to(np.zeros(n, int)),
+        _first=unknown,
+        _total=unknown,
+    )
 
 
 def _variance_of_repeats(values: np.ndarray, groups: np.ndarray) -> float:

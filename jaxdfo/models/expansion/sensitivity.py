@@ -198,8 +198,14 @@ class Analysis:
         left_out = np.full(len(values), np.nan)
         if (ran := np.isfinite(values)).sum() == self._latest.nfev:
             left_out[ran] = self._latest.left_out
-        latest = dataclasses.replace(self._latest, success=success, message=message)
-        return dataclasses.replace(latest, points=points, values=values, left_out=left_out)
+        return dataclasses.replace(
+            self._latest,
+            success=success,
+            message=message,
+            points=points,
+            values=values,
+            left_out=left_out,
+        )
 
     def _resume(self, stored: np.ndarray) -> None:
         """Give each stored run its number, and check that the function is still the same."""

@@ -1,6 +1,7 @@
 """What a study's trials are, and how each is judged: everything but the grid."""
 
 import dataclasses
+import inspect
 import operator
 from collections import Counter
 from collections.abc import Collection, Iterable
@@ -94,9 +95,9 @@ class Experiment:
     """The options of `sweep` that define a study. Build one from a user's with `checked`."""
 
     n: int | None
-    ensemble: str = "psi"
-    pattern: str = "random"
-    seed: int = 0
+    ensemble: str
+    pattern: str
+    seed: int
     columns: int | None = None  # Plain compressed sensing has this in place of n.
     model: str = "l1"
     basis: str = "psi"
@@ -114,39 +115,54 @@ class Experiment:
     functions: own.Functions = dataclasses.field(default=own.Functions(), compare=False)
 
     @classmethod
-    def checked(cls, n: Any, **options: Any) -> "Experiment":
-        # This holds the user's values as they are, and the defaults of the others.
-        given: Any = cls(n, **options)
-        columns, solver, tol = given.columns, given.solver, given.tol
+    def checked(
+        cls,
+        n: Any,
+        *,
+        ensemble: Any = "psi",
+        pattern: Any = "random",
+        seed: Any = 0,
+        columns: Any = None,
+        model: Any = "l1",
+        basis: Any = "psi",
+        free_diagonal: Any = False,
+        noise: Any = 0.0,
+        nested: Any = False,
+        nonnegative: Any = False,
+        solver: Any = None,
+        signal: Any = None,
+        tol: Any = None,
+        group: Any = 1,
+        label: Any = None,
+    ) -> "Experiment":
         if (n is None) == (columns is None):
             raise ValueError(
                 f"n={n} and columns={columns}: give n for a Hessian, or columns for plain "
                 "compressed sensing, and not both"
             )
-        if not isinstance(given.label, str | None):
-            raise TypeError(f"label={given.label!r} is not a text: pass one")
-        drawing = given.ensemble if callable(given.ensemble) else None
+        if not isinstance(label, str | None):
+            raise TypeError(f"label={label!r} is not a text: pass one")
+        drawing = ensemble if callable(ensemble) else None
         solving = None if isinstance(solver, str) else solver
         experiment = cls(
             None if n is None else checks.integer("n", n, 1, LARGEST_COUNT),
-            own.name_of("ensemble", drawing)
-            or checks.choice("ensemble", given.ensemble, ENSEMBLES),
-            checks.choice("pattern", given.pattern, PATTERNS),
-            checks.integer("seed", given.seed, 0, 2**64 - 1),
+            own.name_of("ensemble", drawing) or checks.choice("ensemble", ensemble, ENSEMBLES),
+            checks.choice("pattern", pattern, PATTERNS),
+            checks.integer("seed", seed, 0, 2**64 - 1),
             None if columns is None else checks.integer("columns", columns, 1, LARGEST_COUNT),
-            checks.choice("model", given.model, MODELS),
-            checks.choice("basis", given.basis, BASES),
-            bool(given.free_diagonal),
-            checks.positive("noise", given.noise, or_zero=True),
-            bool(given.nested),
-            bool(given.nonnegative),
+            checks.choice("model", model, MODELS),
+            checks.choice("basis", basis, BASES),
+            bool(free_diagonal),
+            checks.positive("noise", noise, or_zero=True),
+            bool(nested),
+            bool(nonnegative),
             _solver_name(solver),
-            own.name_of("signal", given.signal),
+            own.name_of("signal", signal),
             None if tol is None else checks.positive("tol", tol),
-            _NOISY_ERROR_SHARE if given.noise and tol is None else None,
-            checks.integer("group", given.group, 1, LARGEST_COUNT),
-            given.label,
-            own.Functions(drawing, given.signal, solving, jax.config.read("jax_enable_x64")),
+            _NOISY_ERROR_SHARE if noise and tol is None else None,
+            checks.integer("group", group, 1, LARGEST_COUNT),
+            label,
+            own.Functions(drawing, signal, solving, jax.config.read("jax_enable_x64")),
         )
         experiment._check_ensemble()
         experiment._check_combination()
@@ -215,10 +231,9 @@ class Experiment:
             raise ValueError(f"{first} cannot be combined with {second}: leave one out")
 
     def definition(self) -> dict[str, Any]:
-        """What tells this study from another. After the first four, defaults are left out."""
-        stored = [field for field in dataclasses.fields(self) if field.compare]
-        shown = stored[:4] + [f for f in stored[4:] if getattr(self, f.name) != f.default]
-        return {field.name: getattr(self, field.name) for field in shown}
+        """What tells this study from another, without the options that are at their defaults."""
+        stored = (field for field in dataclasses.fields(self) if field.compare)
+        return {f.name: getattr(self, f.name) for f in stored if getattr(self, f.name) != f.default}
 
     @property
     def size_text(self) -> str:
@@ -408,6 +423,4 @@ def _solver_name(solver: Any) -> str | None:
 
 
 # What a user may say of an experiment: the arguments of `Experiment.checked`.
-OPTIONS = [
-    f.name for f in dataclasses.fields(Experiment) if f.name not in ("error_share", "functions")
-]
+OPTIONS = tuple(inspect.signature(Experiment.checked).parameters)

@@ -167,10 +167,16 @@ class Homotopy:
         segment, change = lax.while_loop(lambda both: both[0].is_spoiled, mend, (segment, change))
         x, y = self._solution(segment, b, level, change.at)
         written = state.written + is_due(segment, change, steps)
-        xs, ys = state.x.at[index].set(x), state.y.at[index].set(y)
-        results = xs, ys, state.steps.at[index].set(steps)
-        done = written == len(state.order)
-        return _PathState(problem, segment, change, state.order, written, *results, steps, done)
+        return state._replace(
+            segment=segment,
+            change=change,
+            written=written,
+            x=state.x.at[index].set(x),
+            y=state.y.at[index].set(y),
+            steps=state.steps.at[index].set(steps),
+            iterations=steps,
+            done=written == len(state.order),
+        )
 
     def finish(self, matrix: _UnitColumns, state: _PathState) -> Solution:
         (A, weights), problem, misfit = matrix.given, state.problem, self.form.misfit

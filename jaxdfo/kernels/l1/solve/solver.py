@@ -197,10 +197,15 @@ class L1Solver:
             diverged = program.is_ray(*ray) & ~(best.error <= tol)
             best = select(diverged, best._replace(point=best.point._replace(y=ray[0])), best)
             ends |= diverged
-        phase, infeasible = jnp.minimum(state.phase + 1, _INTERIOR), state.infeasible | separated
-        done = (best.polished & (best.error <= tol)) | ends | separated
-        latest = path, best, phase, patience, iterations, infeasible, done
-        return SolverState(state.problem, state.translation, state.start, *latest)
+        return state._replace(
+            path=path,
+            best=best,
+            phase=jnp.minimum(state.phase + 1, _INTERIOR),
+            patience=patience,
+            iterations=iterations,
+            infeasible=state.infeasible | separated,
+            done=(best.polished & (best.error <= tol)) | ends | separated,
+        )
 
     def finish(self, reduction: Reduction, state: SolverState) -> Solution:
         problem, best = state.problem, state.best

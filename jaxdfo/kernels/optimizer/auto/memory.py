@@ -185,8 +185,13 @@ def refitted(memory: AutoMemory, settings: Settings, wanted: Array, stepped: Arr
     value_spacing = jnp.where(has_own_points, archive.value_spacing(memory.archive, tuning), 0)
     roughness = surrogate.roughness(learned, memory.archive, settings.radius, tuning)
     roughness = jnp.maximum(memory.roughness, roughness)
-    memory = memory._replace(scaling=scaling, sensitive=sensitive, learned=learned)
-    memory = memory._replace(value_spacing=value_spacing, roughness=roughness)
+    memory = memory._replace(
+        scaling=scaling,
+        sensitive=sensitive,
+        learned=learned,
+        value_spacing=value_spacing,
+        roughness=roughness,
+    )
     rounds, stepped = jnp.where(first, tuning.first_fits, wanted), wanted & (first | stepped)
     if surrogate.constrained:
         # The penalty shapes the merit's Hessian, which therefore says nothing of the scales.

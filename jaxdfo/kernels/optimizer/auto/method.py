@@ -119,8 +119,12 @@ class Auto:
     def restarted(self, memory: AutoMemory, settings: Settings, noise: Array) -> AutoMemory:
         """Forget all that was learned. The last Hessian is kept only to be reported."""
         blank = self.with_room(self.start(settings), len(memory.archive.values))
-        blank = blank._replace(reported_hessian=memory.reported_hessian, roughness=noise)
-        return blank._replace(first_value=memory.first_value, restarts=memory.restarts + 1)
+        return blank._replace(
+            reported_hessian=memory.reported_hessian,
+            roughness=noise,
+            first_value=memory.first_value,
+            restarts=memory.restarts + 1,
+        )
 
     def resumed(self, memory: AutoMemory) -> AutoMemory:
         """Go on after a confirmation, whose probes are in the archive, with fresh patience."""

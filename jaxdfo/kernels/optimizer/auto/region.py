@@ -18,7 +18,7 @@ class TrialStep(NamedTuple):
     step: Array  # (n,), in radii
     base: Array  # the model's value at the centre
     decrease: Array  # as the model predicted it
-    lowest: Array
+    lowest: Array  # the least of the values that have come back since
 
 
 class Region(NamedTuple):
@@ -27,7 +27,7 @@ class Region(NamedTuple):
     radius: Array
     blame: Array  # (n,), signed: each variable's part in the latest failures of the function
     blocked: Array  # The next step must hold back the variables that are most to blame.
-    poor_steps: Array
+    poor_steps: Array  # in a row
 
 
 def no_trial(x0: Array) -> TrialStep:

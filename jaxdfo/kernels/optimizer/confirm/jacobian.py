@@ -79,9 +79,17 @@ def new_slopes(ladder: Ladder, reach: Array, anchor: Anchor, settings: Settings)
     longest = jnp.minimum(lines.times_within(axes, reach), room)
     usable = (sizes > 0).all() & (ladder.shapes != Profile.FLAT).all() & (m > n)
     slopes, lengths = vectors @ unit_slopes, jnp.minimum(longest, 1)
-    search = no_slopes(anchor)._replace(axes=axes, longest=longest, active=jnp.full(n, usable))
-    search = search._replace(lengths=lengths, first_length=lengths, screening=jnp.bool_(n > 1))
-    return search._replace(latest=slopes, best=slopes, other=slopes)
+    return no_slopes(anchor)._replace(
+        axes=axes,
+        longest=longest,
+        lengths=lengths,
+        active=jnp.full(n, usable),
+        first_length=lengths,
+        latest=slopes,
+        best=slopes,
+        other=slopes,
+        screening=jnp.bool_(n > 1),
+    )
 
 
 def _mixture(search: Slopes) -> Array:

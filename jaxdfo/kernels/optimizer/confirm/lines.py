@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdfo.kernels.linalg import or_one, select
+from jaxdfo.kernels.linalg import or_one
 from jaxdfo.kernels.optimizer.merit import Merit
 from jaxdfo.kernels.optimizer.method import Settings
 
@@ -136,8 +136,13 @@ def fitted(probes: Probes, axes: Array, lengths: Array, anchor: Anchor, units: A
 
 def merged(chosen: Array, new: Parabolas, old: Parabolas) -> Parabolas:
     """The new parabolas on the chosen lines, and the old ones on the rest."""
-    by_column = select(chosen, new[:3], old[:3])
-    return Parabolas(*by_column, *select(chosen[:, None], new[3:], old[3:]))
+    return Parabolas(
+        jnp.where(chosen, new.lengths, old.lengths),
+        jnp.where(chosen, new.places, old.places),
+        jnp.where(chosen, new.changes, old.changes),
+        jnp.where(chosen[:, None], new.slopes, old.slopes),
+        jnp.where(chosen[:, None], new.bends, old.bends),
+    )
 
 
 def no_parabolas(anchor: Anchor) -> Parabolas:

@@ -11,7 +11,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdfo.kernels.linalg import add_diagonal, first_indices, inverse_cholesky, or_one, select
+from jaxdfo.kernels.linalg import (
+    add_diagonal,
+    first_indices,
+    inverse_cholesky,
+    norm,
+    or_one,
+    select,
+)
 from jaxdfo.kernels.optimizer.confirm import ladders, lines
 from jaxdfo.kernels.optimizer.confirm.ladders import Ladder, Profile
 from jaxdfo.kernels.optimizer.confirm.lines import Anchor, Parabolas, Probes
@@ -186,9 +193,12 @@ def turned(
     places = lines.places(new.axes, ones, anchor.point, settings)
     inherited = Parabolas(ones, places, jnp.zeros_like(places), slopes, bends)
     shapes = jnp.where(kept, ladder.shapes[origin], Profile.SQUARE)
-    shapes = jnp.where(valley, new.shapes, shapes).astype(jnp.int32)
-    new = new._replace(rung=lines.merged(valley, new.rung, inherited), shapes=shapes)
-    new = new._replace(output_noise=ladder.output_noise, noise=ladder.noise)
+    new = new._replace(
+        rung=lines.merged(valley, new.rung, inherited),
+        shapes=jnp.where(valley, new.shapes, shapes).astype(jnp.int32),
+        output_noise=ladder.output_noise,
+        noise=ladder.noise,
+    )
     # What the penalty adds to a coupling is taken from the slopes, so the rest must cancel it.
     # Along a valley those slopes are yet to be measured, and there the rest is carried over.
     rest = model.curvature * levels.aim - (model.slopes * anchor.stiffness) @ model.slopes.T / 2
@@ -230,4 +240,4 @@ def newton_step(
     share = jnp.min(jnp.where(step != 0, room_for(step) / or_one(jnp.abs(step)), 1).clip(max=1))
     z *= share
     gain = -levels.aim * (model.gradient @ z + z @ model.curvature @ z)
-    return share * step, jnp.where(jnp.sum(z * z) > 0, gain, 0)
+    return share * step, jnp.where(norm(z) > 0, gain, 0)

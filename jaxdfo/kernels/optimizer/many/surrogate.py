@@ -247,7 +247,9 @@ class Constraints(Residuals):
 
     def report(self, learned: LearnedOutputs, report: Report, archive: Archive) -> Report:
         outputs = archive.outputs[jnp.argmin(archive.values)]
-        report = report._replace(
-            value=outputs[0], gradient=learned.jacobian[0], hessian=learned.hessian
+        return report._replace(
+            value=outputs[0],
+            gradient=learned.jacobian[0],
+            hessian=learned.hessian,
+            multipliers=0 - learned.merit.forces(outputs)[1:],
         )
-        return report._replace(multipliers=0 - learned.merit.forces(outputs)[1:])

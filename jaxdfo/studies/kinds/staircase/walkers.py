@@ -176,8 +176,12 @@ def _on_gpu(courses: Course, count: int, rules: WalkRules) -> Walked:
 
 def cuda_source() -> tuple[str, tuple[str, ...]]:
     """The kernel's text, and the compiler's options for it."""
-    constants = {name: getattr(walk, name) for name in ("NEGLIGIBLE", "PIVOTS_PER_COLUMN", "LIFT")}
-    constants["THREADS"] = _THREADS_PER_BLOCK
+    constants = {
+        "THREADS": _THREADS_PER_BLOCK,
+        "NEGLIGIBLE": walk.NEGLIGIBLE,
+        "PIVOTS_PER_COLUMN": walk.PIVOTS_PER_COLUMN,
+        "LIFT": walk.LIFT,
+    }
     text = importlib.resources.files(walk).joinpath("block.cu").read_text("utf-8")
     return text, ("-std=c++17", *(f"-D{name}={value!r}" for name, value in constants.items()))
 
